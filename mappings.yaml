@@ -1,0 +1,142 @@
+# The default translation of RADIUS accounting into Diameter ACRs, after RFC 4005 section 9.
+# To change it, copy this file and name the copy under `mappings:`. See docs/mappings.md.
+#
+# The gateway itself adds Session-Id, Origin-Host, Origin-Realm, Destination-Realm,
+# Accounting-Record-Type, Accounting-Record-Number and Acct-Application-Id.
+
+application: 3 # base accounting
+
+record_type:
+  Start: START_RECORD
+  Interim-Update: INTERIM_RECORD
+  Stop: STOP_RECORD
+  Tunnel-Start: START_RECORD
+  Tunnel-Stop: STOP_RECORD
+  Tunnel-Link-Start: START_RECORD
+  Tunnel-Link-Stop: STOP_RECORD
+  other: EVENT_RECORD
+
+avps:
+  # Who and when
+  - {avp: User-Name, from: User-Name}
+  - {avp: Acct-Session-Id, from: Acct-Session-Id}
+  - {avp: Acct-Multi-Session-Id, from: Acct-Multi-Session-Id}
+  - {avp: Event-Timestamp, from: Event-Timestamp}
+  - {avp: Acct-Delay-Time, from: Acct-Delay-Time}
+  - {avp: Acct-Authentic, from: Acct-Authentic}
+  - {avp: Acct-Link-Count, from: Acct-Link-Count}
+  - {avp: Acct-Interim-Interval, from: Acct-Interim-Interval}
+  - {avp: Class, from: Class, repeat: true}
+  - {avp: Origin-AAA-Protocol, value: RADIUS}
+
+  # Acct-Status-Type may not travel as an AVP, so an EVENT says in a last Class what it was.
+  - {avp: Class, from: Acct-Status-Type, table: event, when: {record_type: EVENT_RECORD}}
+
+  # Usage, which a START may not have (RFC 4005 sections 8.1 to 8.5)
+  - avp: Accounting-Input-Octets
+    from: Acct-Input-Octets
+    high: Acct-Input-Gigawords
+    when: &not-start {record_type: [INTERIM_RECORD, STOP_RECORD, EVENT_RECORD]}
+  - avp: Accounting-Output-Octets
+    from: Acct-Output-Octets
+    high: Acct-Output-Gigawords
+    when: *not-start
+  - {avp: Accounting-Input-Packets, from: Acct-Input-Packets, when: *not-start}
+  - {avp: Accounting-Output-Packets, from: Acct-Output-Packets, when: *not-start}
+  - {avp: Acct-Session-Time, from: Acct-Session-Time, when: *not-start}
+  - {avp: Termination-Cause, from: Acct-Terminate-Cause, table: terminate-cause}
+
+  # The NAS and the line
+  - {avp: NAS-Identifier, from: NAS-Identifier}
+  - {avp: NAS-IP-Address, from: NAS-IP-Address}
+  - {avp: NAS-IPv6-Address, from: NAS-IPv6-Address}
+  - {avp: NAS-Port, from: NAS-Port}
+  - {avp: NAS-Port-Id, from: NAS-Port-Id}
+  - {avp: NAS-Port-Type, from: NAS-Port-Type}
+  - {avp: Called-Station-Id, from: Called-Station-Id}
+  - {avp: Calling-Station-Id, from: Calling-Station-Id}
+  - {avp: Connect-Info, from: Connect-Info, repeat: true}
+
+  # The service
+  - {avp: Service-Type, from: Service-Type}
+  - {avp: Session-Timeout, from: Session-Timeout}
+  - {avp: Idle-Timeout, from: Idle-Timeout}
+  - {avp: Port-Limit, from: Port-Limit}
+  - {avp: Filter-Id, from: Filter-Id, repeat: true}
+  - {avp: Callback-Number, from: Callback-Number}
+  - {avp: Callback-Id, from: Callback-Id}
+  - {avp: Framed-Protocol, from: Framed-Protocol}
+  - {avp: Framed-Routing, from: Framed-Routing}
+  - {avp: Framed-Compression, from: Framed-Compression}
+  - {avp: Framed-MTU, from: Framed-MTU}
+  - {avp: Framed-IP-Address, from: Framed-IP-Address}
+  - {avp: Framed-IP-Netmask, from: Framed-IP-Netmask}
+  - {avp: Framed-Pool, from: Framed-Pool}
+  - {avp: Framed-Route, from: Framed-Route, repeat: true}
+  - {avp: Framed-Interface-Id, from: Framed-Interface-Id}
+  - {avp: Framed-IPv6-Prefix, from: Framed-IPv6-Prefix, repeat: true}
+  - {avp: Framed-IPv6-Pool, from: Framed-IPv6-Pool}
+  - {avp: Framed-IPv6-Route, from: Framed-IPv6-Route, repeat: true}
+  - {avp: Delegated-IPv6-Prefix, from: Delegated-IPv6-Prefix, repeat: true}
+  - {avp: Login-Service, from: Login-Service}
+  - {avp: Login-IP-Host, from: Login-IP-Host, repeat: true}
+  - {avp: Login-IPv6-Host, from: Login-IPv6-Host, repeat: true}
+  - {avp: Login-TCP-Port, from: Login-TCP-Port}
+  - {avp: Login-LAT-Service, from: Login-LAT-Service}
+  - {avp: Login-LAT-Node, from: Login-LAT-Node}
+  - {avp: Login-LAT-Group, from: Login-LAT-Group}
+  - {avp: Login-LAT-Port, from: Login-LAT-Port}
+
+  # Tunnels
+  - {avp: Acct-Tunnel-Connection, from: Acct-Tunnel-Connection}
+  - {avp: Acct-Tunnel-Packets-Lost, from: Acct-Tunnel-Packets-Lost}
+  - avp: Tunneling
+    per: tag
+    group:
+      - {avp: Tunnel-Type, from: Tunnel-Type}
+      - {avp: Tunnel-Medium-Type, from: Tunnel-Medium-Type}
+      - {avp: Tunnel-Client-Endpoint, from: Tunnel-Client-Endpoint}
+      - {avp: Tunnel-Server-Endpoint, from: Tunnel-Server-Endpoint}
+      - {avp: Tunnel-Preference, from: Tunnel-Preference}
+      - {avp: Tunnel-Client-Auth-Id, from: Tunnel-Client-Auth-Id}
+      - {avp: Tunnel-Server-Auth-Id, from: Tunnel-Server-Auth-Id}
+      - {avp: Tunnel-Assignment-Id, from: Tunnel-Assignment-Id}
+      - {avp: Tunnel-Private-Group-Id, from: Tunnel-Private-Group-Id}
+
+# Every other attribute goes on under its own code and vendor, with the M bit clear.
+unmapped: pass
+
+# Proxy-State belongs to the RADIUS hop: it goes back in the Accounting-Response.
+drop: [Proxy-State]
+
+tables:
+  terminate-cause: # RFC 4005 section 9.3.5
+    User-Request: USER_REQUEST
+    Lost-Carrier: LOST_CARRIER
+    Lost-Service: LOST_SERVICE
+    Idle-Timeout: IDLE_TIMEOUT
+    Session-Timeout: SESSION_TIMEOUT
+    Admin-Reset: ADMIN_RESET
+    Admin-Reboot: ADMIN_REBOOT
+    Port-Error: PORT_ERROR
+    NAS-Error: NAS_ERROR
+    NAS-Request: NAS_REQUEST
+    NAS-Reboot: NAS_REBOOT
+    Port-Unneeded: PORT_UNNEEDED
+    Port-Preempted: PORT_PREEMPTED
+    Port-Suspended: PORT_SUSPENDED
+    Service-Unavailable: SERVICE_UNAVAILABLE
+    Callback: CALLBACK
+    User-Error: USER_ERROR
+    Host-Request: HOST_REQUEST
+    Supplicant-Restart: SUPPLICANT_RESTART
+    Reauthentication-Failure: REAUTHENTICATION_FAILURE
+    Port-Reinit: PORT_REINIT
+    Port-Disabled: PORT_DISABLED
+  event:
+    Accounting-On: radiam:Accounting-On
+    Accounting-Off: radiam:Accounting-Off
+    Tunnel-Reject: radiam:Tunnel-Reject
+    Tunnel-Link-Reject: radiam:Tunnel-Link-Reject
+    Failed: radiam:Failed
+    other: radiam:Unknown-Status

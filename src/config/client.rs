@@ -1,0 +1,162 @@
+//! The entries of `radius.clients`.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::path::Path;
+
+use encoding_rs::Encoding;
+use ipnet::IpNet;
+
+use super::{ReplyMode, Result, count, duration, reply_mode, unique_name};
+use crate::input;
+use crate::input::yaml::{Fields, Node};
+use crate::radius::Secret;
+use crate::radius::clients::PrefixTable;
+use crate::radius::verify::{Credentials, HmacField};
+use crate::session::{KeyParts, Policy, RebootScope};
+
+pub struct Client {
+    pub name: String,
+    pub credentials: Credentials,
+    pub reply: ReplyMode,
+    pub policy: Policy,
+    /// New records a second.
+    pub rate_limit: Option<usize>,
+}
+
+const KEYS: &[&str] = &[
+    "name",
+    "address",
+    "secret",
+    "secret_file",
+    "secret_env",
+    "reply",
+    "rate_limit",
+    "accept_zero_authenticator",
+    "require_message_authenticator",
+    "response_message_authenticator",
+    "session_key",
+    "class_session_id",
+    "make_up_start",
+    "make_up_stop",
+    "accounting_on_closes",
+    "infer_wraps",
+    "swap_counters",
+    "max_clock_skew",
+    "charset",
+];
+
+pub fn read_all(
+    list: &Node,
+    folder: &Path,
+    reply: ReplyMode,
+) -> Result<(Vec<Client>, PrefixTable)> {
+    let (mut names, mut prefixes) = (HashSet::new(), PrefixTable::default());
+    let clients = list.some_items(|node| {
+        let fields = node.fields(KEYS)?;
+        let index = names.len();
+        let name = unique_name(&fields, &mut names)?;
+        fields.require("address")?.some_items(|address| {
+            let what = "an IP address or prefix, such as 192.0.2.1 or 2001:db8::/32";
+            match prefixes.insert(address.convert(what, prefix)?, index) {
+                Some(other) => {
+                    Err(address.error(format!("radius.clients[{other}] already has this address")))
+                }
+                None => Ok(()),
+            }
+        })?;
+        Ok(Client {
+            name,
+            credentials: read_credentials(node, &fields, folder)?,
+            reply: fields.optional("reply", reply_mode)?.unwrap_or(reply),
+            policy: read_policy(&fields)?,
+            rate_limit: fields.optional("rate_limit", |node| count(node, 1..=10_000_000))?,
+        })
+    })?;
+    Ok((clients, prefixes))
+}
+
+fn prefix(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| Some(text.parse::<IpAddr>().ok()?.to_canonical().into()))
+}
+
+fn read_credentials(client: &Node, fields: &Fields, folder: &Path) -> Result<Credentials> {
+    let hmac_fields =
+        [("none", None), ("zeros", Some(HmacField::Zeros)), ("request", Some(HmacField::Request))];
+    Ok(Credentials {
+        secret: read_secret(client, fields, folder)?,
+        accept_zero_authenticator: fields.flag("accept_zero_authenticator")?,
+        require_message_authenticator: fields.flag("require_message_authenticator")?,
+        response_message_authenticator: fields
+            .optional("response_message_authenticator", |node| node.choice(&hmac_fields))?
+            .flatten(),
+    })
+}
+
+/// The errors name neither the file nor the variable: the secret may stand there by mistake.
+fn read_secret(client: &Node, fields: &Fields, folder: &Path) -> Result<Secret> {
+    match (fields.get("secret"), fields.get("secret_file"), fields.get("secret_env")) {
+        (Some(node), None, None) => node
+            .convert("the secret as text, in quotes if it has symbols", |text| {
+                Some(Secret::new(text))
+            }),
+        (None, Some(node), None) => {
+            let bytes = input::read_bytes(&folder.join(node.text()?))
+                .map_err(|error| node.error(format!("cannot read the file: {error}")))?;
+            let text = input::decode("", &bytes).ok().filter(|text| !text.contains('\u{fffd}'));
+            match text.as_deref().map(|text| text.trim_matches('\n')) {
+                None => Err(node.error("the file is not text in UTF-8 or UTF-16")),
+                Some("") => Err(node.error("the file is empty")),
+                Some(text) if text.contains('\n') => {
+                    Err(node.error("the file has more than one line"))
+                }
+                Some(text) => Ok(Secret::new(text)),
+            }
+        }
+        (None, None, Some(node)) => match std::env::var_os(node.text()?) {
+            Some(value) if !value.is_empty() => Ok(Secret::new(value.as_encoded_bytes())),
+            _ => Err(node.error("this environment variable is not set, or is empty")),
+        },
+        _ => Err(client.expected("exactly one of `secret`, `secret_file` and `secret_env`")),
+    }
+}
+
+fn read_policy(fields: &Fields) -> Result<Policy> {
+    let scopes = [
+        ("none", None),
+        ("nas", Some(RebootScope::Nas)),
+        ("called_station", Some(RebootScope::CalledStation)),
+    ];
+    Ok(Policy {
+        key: fields.optional("session_key", read_key_parts)?.unwrap_or_default(),
+        ignores_class: !fields.optional("class_session_id", Node::flag)?.unwrap_or(true),
+        makes_up_start: fields.flag("make_up_start")?,
+        makes_up_stop: fields.flag("make_up_stop")?,
+        reboot_scope: fields
+            .optional("accounting_on_closes", |node| node.choice(&scopes))?
+            .flatten(),
+        infers_wraps: fields.flag("infer_wraps")?,
+        is_swapped: fields.flag("swap_counters")?,
+        skew_max: fields.optional("max_clock_skew", duration)?,
+        charset: fields.optional("charset", |node| {
+            node.convert(
+                "a character set that extends ASCII, such as latin1, windows-1251 or shift_jis",
+                |label| {
+                    let label =
+                        if label.eq_ignore_ascii_case("latin-1") { "latin1" } else { label };
+                    Encoding::for_label(label.as_bytes())
+                        .filter(|charset| charset.is_ascii_compatible())
+                },
+            )
+        })?,
+    })
+}
+
+fn read_key_parts(node: &Node) -> Result<KeyParts> {
+    let names = ["source", "nas_address", "nas_identifier", "client"];
+    let choices: Vec<_> = names.into_iter().zip(0..).collect();
+    let chosen = node.some_items(|part| part.choice(&choices))?;
+    let [source, nas_address, nas_identifier, client] =
+        [0, 1, 2, 3].map(|index| chosen.contains(&index));
+    Ok(KeyParts { source, nas_address, nas_identifier, client })
+}

@@ -1,0 +1,284 @@
+//! The configuration file.
+
+mod client;
+#[cfg(test)]
+mod tests;
+pub mod units;
+
+use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use client::Client;
+
+use crate::diameter::base::Origin;
+use crate::diameter::peer;
+use crate::dictionary::Dictionaries;
+use crate::input::yaml::{Document, Fields, Node};
+use crate::input::{self, FileError};
+use crate::mapping::{self, DEFAULT_MAPPING, Plan};
+use crate::radius::clients::PrefixTable;
+use crate::session;
+
+type Result<T> = std::result::Result<T, FileError>;
+
+const SPOOL_BYTES_MIN: u64 = 16 << 20;
+
+pub struct Config {
+    pub radius: Radius,
+    pub diameter: Diameter,
+    pub spool: Spool,
+    pub sessions: session::Limits,
+    pub mapping: Arc<Plan>,
+}
+
+pub struct Radius {
+    pub listen: Vec<SocketAddr>,
+    pub clients: Vec<Client>,
+    /// From an address to an index into `clients`.
+    pub prefixes: PrefixTable,
+    pub reply_wait: Duration,
+    pub threads: usize,
+}
+
+/// When the NAS is answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplyMode {
+    Auto,
+    Delivered,
+    Stored,
+}
+
+#[derive(Clone)]
+pub struct Diameter {
+    pub settings: Arc<peer::Settings>,
+    pub destination_realm: Option<String>,
+    pub peers: Vec<Peer>,
+    /// The most requests in flight to one peer.
+    pub window: usize,
+}
+
+#[derive(Clone)]
+pub struct Peer {
+    pub name: String,
+    /// `host:port`.
+    pub address: String,
+}
+
+pub struct Spool {
+    pub dir: PathBuf,
+    pub bytes_max: u64,
+    pub when_full: WhenFull,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhenFull {
+    /// Stay silent, so that the NAS keeps the record.
+    Refuse,
+    /// Answer, and lose the record.
+    Discard,
+}
+
+const SECTIONS: &[&str] = &["radius", "diameter", "spool", "sessions", "mappings"];
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self> {
+        Self::parse(file, &input::read_text(file)?)
+    }
+
+    /// Reads `text` as if it stood in `file`.
+    pub fn parse(file: &Path, text: &str) -> Result<Self> {
+        let document = Document::parse(&file.display().to_string(), text)?;
+        let top = document.root().fields(SECTIONS)?;
+        let folder = folder_of(file);
+        let radius = read_radius(top.require("radius")?, folder)?;
+        let mapping = Arc::new(read_mapping(top.get("mappings"), folder)?);
+        Ok(Self {
+            radius,
+            diameter: read_diameter(top.require("diameter")?, mapping.application)?,
+            spool: read_spool(top.require("spool")?, folder)?,
+            sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
+            mapping,
+        })
+    }
+}
+
+impl Spool {
+    /// The `spool` section alone, for commands that have no need of the secrets.
+    pub fn load(file: &Path) -> Result<Self> {
+        let document = Document::parse(&file.display().to_string(), &input::read_text(file)?)?;
+        read_spool(document.root().fields(SECTIONS)?.require("spool")?, folder_of(file))
+    }
+}
+
+fn duration(node: &Node) -> Result<Duration> {
+    node.convert("a duration above zero with its unit, such as 500ms, 30s, 5m, 2h or 7d", |text| {
+        units::parse_duration(text).filter(|duration| !duration.is_zero())
+    })
+}
+
+fn duration_or(fields: &Fields, key: &str, default: Duration) -> Result<Duration> {
+    Ok(fields.optional(key, duration)?.unwrap_or(default))
+}
+
+fn count(node: &Node, range: RangeInclusive<usize>) -> Result<usize> {
+    node.convert(&format!("a whole number from {} to {}", range.start(), range.end()), |text| {
+        text.parse().ok().filter(|number| range.contains(number))
+    })
+}
+
+fn reply_mode(node: &Node) -> Result<ReplyMode> {
+    node.choice(&[
+        ("auto", ReplyMode::Auto),
+        ("delivered", ReplyMode::Delivered),
+        ("stored", ReplyMode::Stored),
+    ])
+}
+
+fn is_domain_name(text: &str) -> bool {
+    (1..=255).contains(&text.len())
+        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
+}
+
+fn domain_name(node: &Node) -> Result<String> {
+    node.convert("a domain name, such as example.net", |text| {
+        is_domain_name(text).then(|| text.into())
+    })
+}
+
+/// The `name` of a list's entry, which must not be in `taken`.
+fn unique_name(fields: &Fields, taken: &mut HashSet<String>) -> Result<String> {
+    let node = fields.require("name")?;
+    let name = node.convert("a name of up to 128 characters on one line", |text| {
+        (text.len() <= 128 && !text.contains(char::is_control)).then(|| text.to_owned())
+    })?;
+    if taken.insert(name.clone()) {
+        Ok(name)
+    } else {
+        Err(node.error("an earlier entry has this name"))
+    }
+}
+
+fn read_radius(node: &Node, folder: &Path) -> Result<Radius> {
+    let fields = node.fields(&["listen", "clients", "reply", "reply_wait", "threads"])?;
+    let mut seen = HashSet::new();
+    let listen = fields.optional("listen", |list| {
+        list.some_items(|item| {
+            let address: SocketAddr =
+                item.parse("an address and port, such as \"0.0.0.0:1813\" or \"[::]:1813\"")?;
+            let is_new = address.port() == 0 || seen.insert(address);
+            if is_new { Ok(address) } else { Err(item.error("this address is listed twice")) }
+        })
+    })?;
+    let reply = fields.optional("reply", reply_mode)?.unwrap_or(ReplyMode::Auto);
+    let (clients, prefixes) = client::read_all(fields.require("clients")?, folder, reply)?;
+    Ok(Radius {
+        listen: listen.unwrap_or_else(|| vec![SocketAddr::from(([0; 4], 1813))]),
+        clients,
+        prefixes,
+        reply_wait: duration_or(&fields, "reply_wait", Duration::from_millis(500))?,
+        threads: fields.optional("threads", |node| count(node, 1..=64))?.unwrap_or(1),
+    })
+}
+
+fn read_diameter(node: &Node, application: u32) -> Result<Diameter> {
+    let fields = node.fields(&[
+        "origin_host",
+        "origin_realm",
+        "destination_realm",
+        "peers",
+        "watchdog",
+        "answer_timeout",
+        "reconnect",
+        "window",
+    ])?;
+    let origin = Origin {
+        host: domain_name(fields.require("origin_host")?)?,
+        realm: domain_name(fields.require("origin_realm")?)?,
+    };
+    let mut names = HashSet::new();
+    let peers = fields.require("peers")?.some_items(|peer| {
+        let peer = peer.fields(&["name", "address"])?;
+        let what = "a host and port, such as \"192.0.2.1:3868\", \"[2001:db8::1]:3868\" or \"aaa.example.net:3868\"";
+        Ok(Peer { name: unique_name(&peer, &mut names)?, address: peer.require("address")?.convert(what, peer_address)? })
+    })?;
+    let settings = peer::Settings {
+        origin,
+        application,
+        watchdog: duration_or(&fields, "watchdog", Duration::from_secs(30))?,
+        answer_timeout: duration_or(&fields, "answer_timeout", Duration::from_secs(10))?,
+        reconnect: duration_or(&fields, "reconnect", Duration::from_secs(30))?,
+    };
+    Ok(Diameter {
+        settings: Arc::new(settings),
+        destination_realm: fields.optional("destination_realm", domain_name)?,
+        peers,
+        window: fields.optional("window", |node| count(node, 1..=8192))?.unwrap_or(2048),
+    })
+}
+
+/// `host:port`, with Diameter's own port if none is given.
+fn peer_address(text: &str) -> Option<String> {
+    const PORT: u16 = 3868;
+    if let Ok(address) = text.parse::<IpAddr>() {
+        return Some(SocketAddr::new(address, PORT).to_string());
+    }
+    if let Ok(address) = text.parse::<SocketAddr>() {
+        return (address.port() != 0).then(|| text.into());
+    }
+    let (host, port) = text
+        .rsplit_once(':')
+        .map_or(Some((text, PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
+    let is_mistyped_address = host.bytes().all(|b| b.is_ascii_digit() || b == b'.');
+    (is_domain_name(host) && !is_mistyped_address && port != 0).then(|| format!("{host}:{port}"))
+}
+
+fn read_spool(node: &Node, folder: &Path) -> Result<Spool> {
+    let fields = node.fields(&["dir", "max_size", "when_full"])?;
+    let bytes_max = fields.optional("max_size", |node| {
+        node.convert("a size of 16MiB or more with its unit, such as 10GiB", |text| {
+            units::parse_size(text).filter(|&bytes| bytes >= SPOOL_BYTES_MIN)
+        })
+    })?;
+    let choices = [("refuse", WhenFull::Refuse), ("discard", WhenFull::Discard)];
+    Ok(Spool {
+        dir: folder.join(fields.require("dir")?.convert("the path of a folder", Some)?),
+        bytes_max: bytes_max.unwrap_or(10 << 30),
+        when_full: fields
+            .optional("when_full", |node| node.choice(&choices))?
+            .unwrap_or(WhenFull::Refuse),
+    })
+}
+
+fn read_sessions(node: &Node) -> Result<session::Limits> {
+    let fields = node.fields(&["idle_timeout", "keep_closed", "max"])?;
+    let default = session::Limits::default();
+    Ok(session::Limits {
+        idle_timeout: duration_or(&fields, "idle_timeout", default.idle_timeout)?,
+        keep_closed: duration_or(&fields, "keep_closed", default.keep_closed)?,
+        sessions_max: fields
+            .optional("max", |node| count(node, 1..=1_000_000_000))?
+            .unwrap_or(default.sessions_max),
+    })
+}
+
+fn read_mapping(node: Option<&Node>, folder: &Path) -> Result<Plan> {
+    let dictionaries = Dictionaries::builtin();
+    let Some(node) = node.filter(|node| node.text().ok() != Some("builtin:default")) else {
+        return mapping::compile("builtin:default", DEFAULT_MAPPING, dictionaries);
+    };
+    let path = node.convert("a file, or builtin:default", |text| {
+        (!text.starts_with("builtin:")).then(|| folder.join(text))
+    })?;
+    let name = path.display().to_string();
+    let bytes = input::read_bytes(&path)
+        .map_err(|error| node.error(format!("cannot read {name}: {error}")))?;
+    mapping::compile(&name, &input::decode(&name, &bytes)?, dictionaries)
+}

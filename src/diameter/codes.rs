@@ -1,0 +1,87 @@
+//! The numbers of RFC 6733 that the gateway itself acts on. The dictionary has the rest.
+
+pub mod command {
+    pub const CAPABILITIES_EXCHANGE: u32 = 257;
+    pub const ACCOUNTING: u32 = 271;
+    pub const DEVICE_WATCHDOG: u32 = 280;
+    pub const DISCONNECT_PEER: u32 = 282;
+}
+
+pub mod application {
+    pub const COMMON: u32 = 0;
+    pub const BASE_ACCOUNTING: u32 = 3;
+    pub const RELAY: u32 = 0xffff_ffff;
+}
+
+/// Command flags (§3).
+pub mod flag {
+    pub const REQUEST: u8 = 0x80;
+    pub const PROXIABLE: u8 = 0x40;
+    pub const ERROR: u8 = 0x20;
+    pub const RETRANSMITTED: u8 = 0x10;
+}
+
+pub mod avp {
+    pub const HOST_IP_ADDRESS: u32 = 257;
+    pub const AUTH_APPLICATION_ID: u32 = 258;
+    pub const ACCT_APPLICATION_ID: u32 = 259;
+    pub const VENDOR_SPECIFIC_APPLICATION_ID: u32 = 260;
+    pub const SESSION_ID: u32 = 263;
+    pub const ORIGIN_HOST: u32 = 264;
+    pub const VENDOR_ID: u32 = 266;
+    pub const RESULT_CODE: u32 = 268;
+    pub const PRODUCT_NAME: u32 = 269;
+    pub const DISCONNECT_CAUSE: u32 = 273;
+    pub const FAILED_AVP: u32 = 279;
+    pub const ERROR_MESSAGE: u32 = 281;
+    pub const DESTINATION_REALM: u32 = 283;
+    pub const PROXY_INFO: u32 = 284;
+    pub const ORIGIN_REALM: u32 = 296;
+    pub const EXPERIMENTAL_RESULT: u32 = 297;
+    pub const EXPERIMENTAL_RESULT_CODE: u32 = 298;
+    pub const ACCOUNTING_RECORD_TYPE: u32 = 480;
+    pub const ACCOUNTING_RECORD_NUMBER: u32 = 485;
+}
+
+pub mod result {
+    pub const SUCCESS: u32 = 2001;
+    pub const COMMAND_UNSUPPORTED: u32 = 3001;
+    pub const APPLICATION_UNSUPPORTED: u32 = 3007;
+    pub const INVALID_HDR_BITS: u32 = 3008;
+    pub const INVALID_AVP_BITS: u32 = 3009;
+    pub const MISSING_AVP: u32 = 5005;
+
+    /// The code with its name from §7.1, for the ones that operators meet.
+    pub fn describe(code: u32) -> String {
+        let name = match code {
+            2001 => "SUCCESS",
+            3001 => "COMMAND_UNSUPPORTED",
+            3002 => "UNABLE_TO_DELIVER",
+            3003 => "REALM_NOT_SERVED",
+            3004 => "TOO_BUSY",
+            3005 => "LOOP_DETECTED",
+            3006 => "REDIRECT_INDICATION",
+            3007 => "APPLICATION_UNSUPPORTED",
+            3008 => "INVALID_HDR_BITS",
+            3009 => "INVALID_AVP_BITS",
+            3010 => "UNKNOWN_PEER",
+            4002 => "OUT_OF_SPACE",
+            5001 => "AVP_UNSUPPORTED",
+            5002 => "UNKNOWN_SESSION_ID",
+            5003 => "AUTHORIZATION_REJECTED",
+            5004 => "INVALID_AVP_VALUE",
+            5005 => "MISSING_AVP",
+            5008 => "AVP_NOT_ALLOWED",
+            5009 => "AVP_OCCURS_TOO_MANY_TIMES",
+            5010 => "NO_COMMON_APPLICATION",
+            5012 => "UNABLE_TO_COMPLY",
+            5014 => "INVALID_AVP_LENGTH",
+            5017 => "NO_COMMON_SECURITY",
+            _ => return code.to_string(),
+        };
+        format!("{code} DIAMETER_{name}")
+    }
+}
+
+/// Disconnect-Cause (§5.4.3): the only one after which the peer expects us back.
+pub const REBOOTING: u32 = 0;

@@ -1,0 +1,426 @@
+//! One peer, seen from the side that connects (RFC 6733 §5.6). It opens nothing itself.
+//!
+//! Feed it with `handle_link` and `handle_timeout`. After each, call `poll_event` until it has
+//! none, and carry out what `poll_command` gives.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use tracing::{info, warn};
+
+use super::Message;
+use super::base::{self, Origin};
+use super::codes::{REBOOTING, application, avp, command};
+use super::framer::Framer;
+use super::watchdog::{self, Action, Watchdog};
+use crate::text::printable;
+use crate::time::{Now, Throttle, backoff};
+
+const FIRST_RECONNECT: Duration = Duration::from_millis(200);
+const DISCONNECT_WAIT: Duration = Duration::from_secs(2);
+/// A connection that lasted this long was not part of a run of failures.
+const STABLE_AFTER: Duration = Duration::from_secs(10);
+/// With this much waiting to be written, no further request is added.
+const OUTPUT_BYTES_BUSY: usize = 256 << 10;
+/// Only a peer that sends requests and reads no answers can make this much wait.
+const OUTPUT_BYTES_MAX: usize = 4 << 20;
+
+/// What all peers of one node share.
+#[derive(Debug)]
+pub struct Settings {
+    pub origin: Origin,
+    pub application: u32,
+    pub watchdog: Duration,
+    /// Also bounds connecting and the capabilities exchange.
+    pub answer_timeout: Duration,
+    pub reconnect: Duration,
+}
+
+pub enum LinkCommand {
+    Connect,
+    /// No other follows until `LinkEvent::Written`.
+    Write(Vec<u8>),
+    /// No event of the closed connection may follow.
+    Close,
+}
+
+pub enum LinkEvent {
+    Connected {
+        local: IpAddr,
+    },
+    Received(Bytes),
+    /// Hands the buffer back for reuse.
+    Written(Vec<u8>),
+    Failed(String),
+}
+
+pub enum PeerEvent {
+    /// An answer that is not the base protocol's.
+    Answer(Bytes),
+    /// Requests in flight must go elsewhere (§5.5.4). `was_cut` if the peer broke the connection
+    /// without a word, which a request may have caused.
+    FailOver { was_cut: bool },
+}
+
+enum State {
+    Closed {
+        connect_at: Duration,
+    },
+    Connecting {
+        deadline: Duration,
+    },
+    WaitCea {
+        deadline: Duration,
+    },
+    Open {
+        watchdog: Watchdog,
+        since: Duration,
+    },
+    /// We answered a DPR. The receiver of a DPA closes (§5.4).
+    WaitClose {
+        deadline: Duration,
+        may_return: bool,
+    },
+    /// We sent a DPR.
+    WaitDpa {
+        deadline: Duration,
+    },
+    Stopped,
+}
+
+pub struct Peer {
+    pub name: String,
+    /// The Origin-Realm of the last CEA.
+    pub realm: Vec<u8>,
+    pub last_error: Option<String>,
+    settings: Arc<Settings>,
+    state: State,
+    has_been_open: bool,
+    failures: u32,
+    framer: Framer,
+    output: Vec<u8>,
+    /// The buffer that takes over from `output`; absent while the link is writing it.
+    spare: Option<Vec<u8>>,
+    command: Option<LinkCommand>,
+    failover: Option<PeerEvent>,
+    /// The identifiers of our last CER, DWR or DPR.
+    request_id: u32,
+    rng: Rng,
+    complaints: Throttle,
+}
+
+impl Peer {
+    pub fn new(name: String, settings: Arc<Settings>, mut rng: Rng) -> Self {
+        Self {
+            name,
+            realm: Vec::new(),
+            last_error: None,
+            settings,
+            state: State::Closed { connect_at: Duration::ZERO },
+            has_been_open: false,
+            failures: 0,
+            framer: Framer::default(),
+            output: Vec::new(),
+            spare: Some(Vec::new()),
+            command: None,
+            failover: None,
+            request_id: rng.u32(..),
+            rng,
+            complaints: Throttle::default(),
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(&self.state, State::Open { watchdog, .. } if watchdog.state == watchdog::State::Okay)
+    }
+
+    /// The first attempt to connect has not ended yet.
+    pub fn is_starting(&self) -> bool {
+        !self.has_been_open && self.last_error.is_none() && !self.is_stopped()
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        matches!(self.state, State::Stopped)
+    }
+
+    pub fn state_name(&self) -> &'static str {
+        match &self.state {
+            State::Closed { .. } | State::Stopped => "down",
+            State::Connecting { .. } | State::WaitCea { .. } => "connecting",
+            State::Open { watchdog, .. } => match watchdog.state {
+                watchdog::State::Okay => "open",
+                watchdog::State::Suspect => "suspect",
+                watchdog::State::Reopen { .. } => "reopening",
+            },
+            State::WaitClose { .. } | State::WaitDpa { .. } => "closing",
+        }
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.output.len() >= OUTPUT_BYTES_BUSY
+    }
+
+    /// The buffer to append requests to, and the realm that the peer announced.
+    pub fn output_and_realm(&mut self) -> (&mut Vec<u8>, &[u8]) {
+        (&mut self.output, &self.realm)
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        match &self.state {
+            State::Closed { connect_at: deadline }
+            | State::Connecting { deadline }
+            | State::WaitCea { deadline }
+            | State::WaitClose { deadline, .. }
+            | State::WaitDpa { deadline } => Some(*deadline),
+            State::Open { watchdog, .. } => Some(watchdog.deadline),
+            State::Stopped => None,
+        }
+    }
+
+    pub fn poll_command(&mut self) -> Option<LinkCommand> {
+        if self.command.is_none() && !self.output.is_empty() {
+            let spare = self.spare.take()?;
+            return Some(LinkCommand::Write(std::mem::replace(&mut self.output, spare)));
+        }
+        self.command.take()
+    }
+
+    pub fn handle_link(&mut self, event: LinkEvent, now: Now) {
+        match (event, &self.state) {
+            (_, State::Closed { .. } | State::Stopped) => {}
+            (LinkEvent::Connected { local }, _) => {
+                self.state = State::WaitCea { deadline: now.uptime + self.settings.answer_timeout };
+                let id = self.next_request_id();
+                let mut cer = self.settings.origin.request(
+                    &mut self.output,
+                    command::CAPABILITIES_EXCHANGE,
+                    id,
+                );
+                base::put_capabilities(&mut cer, local, self.settings.application);
+            }
+            (LinkEvent::Received(bytes), _) => self.framer.push(&bytes),
+            (LinkEvent::Written(mut buffer), _) => {
+                buffer.clear();
+                self.spare = Some(buffer);
+            }
+            (LinkEvent::Failed(cause), _) => self.close(&cause, true, now),
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Now) {
+        if self.deadline().is_none_or(|deadline| now.uptime < deadline) || self.command.is_some() {
+            return;
+        }
+        match &mut self.state {
+            State::Closed { .. } => {
+                self.state =
+                    State::Connecting { deadline: now.uptime + self.settings.answer_timeout };
+                self.command = Some(LinkCommand::Connect);
+            }
+            State::Connecting { .. } => self.close("connecting timed out", false, now),
+            State::Open { watchdog, .. } => {
+                let action = watchdog.handle_timeout(now.uptime);
+                self.obey(action, now);
+            }
+            _ => self.close("the peer did not answer in time", false, now),
+        }
+    }
+
+    /// Takes leave with a DPR if there is a connection, and never connects again.
+    pub fn stop(&mut self, now: Now) {
+        match self.state {
+            State::Open { .. } => {
+                self.state = State::WaitDpa { deadline: now.uptime + DISCONNECT_WAIT };
+                let id = self.next_request_id();
+                let mut dpr =
+                    self.settings.origin.request(&mut self.output, command::DISCONNECT_PEER, id);
+                dpr.put_u32(avp::DISCONNECT_CAUSE, REBOOTING);
+            }
+            State::WaitDpa { .. } | State::Stopped => {}
+            _ => {
+                self.drop_link(false);
+                self.state = State::Stopped;
+            }
+        }
+    }
+
+    pub fn poll_event(&mut self, now: Now) -> Option<PeerEvent> {
+        loop {
+            if let Some(event) = self.failover.take() {
+                return Some(event);
+            }
+            match self.framer.next_message() {
+                Ok(None) => return None,
+                Ok(Some(bytes)) => {
+                    if Message::parse(&bytes)
+                        .is_some_and(|message| self.handle_message(&message, now))
+                    {
+                        return Some(PeerEvent::Answer(bytes));
+                    }
+                }
+                Err(error) => self.close(&error.to_string(), true, now),
+            }
+        }
+    }
+
+    /// Returns whether the message is an answer for the application.
+    fn handle_message(&mut self, message: &Message, now: Now) -> bool {
+        let header = message.header;
+        let answers = |command| {
+            !header.is_request()
+                && header.command == command
+                && header.hop_by_hop == self.request_id
+        };
+        match &mut self.state {
+            State::WaitCea { .. } if answers(command::CAPABILITIES_EXCHANGE) => {
+                self.handle_cea(message, now)
+            }
+            State::WaitCea { .. } => {
+                self.close("the peer sent another message before its CEA", false, now)
+            }
+            State::WaitDpa { .. } if answers(command::DISCONNECT_PEER) => {
+                self.close("", false, now)
+            }
+            State::Open { watchdog, .. } => {
+                let was_okay = watchdog.state == watchdog::State::Okay;
+                let action = watchdog.handle_message(answers(command::DEVICE_WATCHDOG), now.uptime);
+                self.obey(action, now);
+                if !was_okay && self.is_open() {
+                    info!(peer = self.name, "peer is open again");
+                }
+            }
+            _ => {}
+        }
+        if matches!(self.state, State::Closed { .. } | State::Stopped) {
+            return false;
+        }
+        // A departure from RFC 3539: requests are answered in REOPEN too. A server that is itself
+        // reopening waits for those answers.
+        if header.is_request() {
+            self.handle_request(message, now);
+            return false;
+        }
+        let is_base = matches!(
+            header.command,
+            command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG | command::DISCONNECT_PEER
+        );
+        !is_base
+    }
+
+    /// Tells the peer that it has served a request, which ends a run of failures.
+    pub fn note_service(&mut self) {
+        self.failures = 0;
+    }
+
+    fn handle_cea(&mut self, cea: &Message, now: Now) {
+        let wanted = self.settings.application;
+        if cea.result_code().is_none_or(|code| code / 1000 != 2) {
+            let cause = format!("the peer refused our CER: {}", cea.describe_result());
+            return self.close(&cause, false, now);
+        }
+        if !base::applications(cea).any(|id| id == wanted || id == application::RELAY) {
+            return self.close(
+                &format!("the peer does not offer application {wanted}"),
+                false,
+                now,
+            );
+        }
+        let (Some(host), Some(realm)) = (cea.find(avp::ORIGIN_HOST), cea.find(avp::ORIGIN_REALM))
+        else {
+            return self.close("the peer's CEA lacks Origin-Host or Origin-Realm", false, now);
+        };
+        if !(1..=255).contains(&realm.data.len()) {
+            return self.close(
+                "the Origin-Realm in the peer's CEA is not a domain name",
+                false,
+                now,
+            );
+        }
+        self.realm = realm.data.to_vec();
+        let is_first = !std::mem::replace(&mut self.has_been_open, true);
+        if is_first {
+            info!(peer = self.name, host = printable(host.data), "peer is open");
+        }
+        let (watchdog, action) =
+            Watchdog::start(is_first, self.settings.watchdog, self.rng.fork(), now.uptime);
+        self.state = State::Open { watchdog, since: now.uptime };
+        self.obey(action, now);
+    }
+
+    fn handle_request(&mut self, request: &Message, now: Now) {
+        if self.output.len() > OUTPUT_BYTES_MAX {
+            return self.close("the peer sends requests and reads no answers", false, now);
+        }
+        self.settings.origin.answer_other(&mut self.output, request, self.settings.application);
+        if request.header.command == command::DISCONNECT_PEER
+            && matches!(self.state, State::Open { .. })
+        {
+            let cause = request.find(avp::DISCONNECT_CAUSE).and_then(|cause| cause.unsigned32());
+            self.state = State::WaitClose {
+                deadline: now.uptime + DISCONNECT_WAIT,
+                may_return: cause.is_none_or(|cause| cause == REBOOTING),
+            };
+        }
+    }
+
+    fn obey(&mut self, action: Option<Action>, now: Now) {
+        match action {
+            None => {}
+            Some(Action::SendRequest) => {
+                let id = self.next_request_id();
+                self.settings.origin.request(&mut self.output, command::DEVICE_WATCHDOG, id);
+            }
+            Some(Action::FailOver) => {
+                warn!(peer = self.name, "peer is suspect: it does not answer the watchdog");
+                self.failover = Some(PeerEvent::FailOver { was_cut: false });
+            }
+            Some(Action::Close) => self.close("the peer does not answer the watchdog", false, now),
+        }
+    }
+
+    fn next_request_id(&mut self) -> u32 {
+        self.request_id = self.request_id.wrapping_add(1);
+        self.request_id
+    }
+
+    fn drop_link(&mut self, was_cut: bool) {
+        self.framer = Framer::default();
+        self.output = Vec::new();
+        self.spare = Some(Vec::new());
+        self.command = Some(LinkCommand::Close);
+        self.failover = Some(PeerEvent::FailOver { was_cut });
+    }
+
+    fn close(&mut self, cause: &str, is_abrupt: bool, now: Now) {
+        self.drop_link(is_abrupt && self.is_open());
+        let ceiling = self.settings.reconnect;
+        let (cause, least_wait) = match self.state {
+            State::WaitDpa { .. } => {
+                self.state = State::Stopped;
+                return;
+            }
+            State::WaitClose { may_return: true, .. } => {
+                ("the peer is rebooting (DPR)", Duration::ZERO)
+            }
+            // §5.4 would have us stay away, but records are waiting: we only wait our longest.
+            State::WaitClose { .. } => ("the peer is busy or does not want to talk (DPR)", ceiling),
+            State::Open { since, .. } if now.uptime >= since + STABLE_AFTER => {
+                self.failures = 0;
+                (cause, Duration::ZERO)
+            }
+            _ => (cause, Duration::ZERO),
+        };
+        let wait =
+            backoff(FIRST_RECONNECT, self.failures, ceiling).mul_f64(0.5 + self.rng.f64() / 2.0);
+        self.failures = self.failures.saturating_add(1);
+        self.state = State::Closed { connect_at: now.uptime + wait.max(least_wait) };
+        let is_new = self.last_error.as_deref() != Some(cause);
+        if self.complaints.pass(now).is_some() || is_new {
+            warn!(peer = self.name, "peer is down, will reconnect: {cause}");
+        }
+        self.last_error = Some(cause.into());
+    }
+}

@@ -1,0 +1,24 @@
+//! The inside of the `radiam` binary. This is not a public API: any release may change it.
+#![doc(hidden)]
+
+pub mod codec;
+pub mod config;
+pub mod diameter;
+pub mod dictionary;
+pub mod input;
+pub mod mapping;
+pub mod radius;
+pub mod record;
+pub mod session;
+pub mod text;
+pub mod time;
+
+/// Property tests draw the same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
+#[cfg(test)]
+fn seeded_cases(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let default = Config::default();
+    let rng_seed =
+        if default.rng_seed == RngSeed::Random { RngSeed::Fixed(1813) } else { default.rng_seed };
+    Config { cases, rng_seed, failure_persistence: None, ..default }
+}

@@ -1,0 +1,238 @@
+//! One pass over a record that sorts its attributes into the plan's slots.
+//!
+//! Whatever comes out has the length that its type needs, so no attribute can spoil an ACR.
+
+use std::ops::Range;
+
+use super::convert::Target;
+use super::plan::{Fate, Plan, Slot, Treatment};
+use crate::diameter::AvpHead;
+use crate::dictionary::{AttributeId, AttributeType, AvpType};
+use crate::radius::nested::{self, EXTENDED_VENDOR_SPECIFIC};
+use crate::radius::{attr, integer};
+use crate::record::Record;
+use crate::text::trim_nuls;
+
+const TAG_MAX: u8 = 0x1f;
+const NONE: u16 = u16::MAX;
+
+pub struct Item {
+    pub data_type: AttributeType,
+    /// `None` for an attribute that cannot have a tag.
+    pub tag: Option<u8>,
+    range: Range<usize>,
+    next: u16,
+}
+
+pub struct Gathered {
+    pub status: Option<u32>,
+    /// What no row takes, in the packet's order.
+    pub passed: Vec<(Item, Target)>,
+    pub unfit: u32,
+    values: Vec<u8>,
+    items: Vec<Item>,
+    /// The first and last item of each slot.
+    chains: Vec<[u16; 2]>,
+    /// A value that goes on in the next attribute.
+    fragments: Option<(AttributeId, Vec<u8>)>,
+}
+
+fn opposite(kind: u8) -> u8 {
+    const PAIRS: [[u8; 2]; 3] = [
+        [attr::ACCT_INPUT_OCTETS, attr::ACCT_OUTPUT_OCTETS],
+        [attr::ACCT_INPUT_PACKETS, attr::ACCT_OUTPUT_PACKETS],
+        [attr::ACCT_INPUT_GIGAWORDS, attr::ACCT_OUTPUT_GIGAWORDS],
+    ];
+    PAIRS
+        .iter()
+        .find(|pair| pair.contains(&kind))
+        .map_or(kind, |[input, output]| input + output - kind)
+}
+
+impl Gathered {
+    pub fn new(plan: &Plan) -> Self {
+        Self {
+            status: None,
+            passed: Vec::new(),
+            unfit: 0,
+            values: Vec::new(),
+            items: Vec::new(),
+            chains: vec![[NONE; 2]; plan.slots],
+            fragments: None,
+        }
+    }
+
+    pub fn has(&self, slot: Slot) -> bool {
+        self.chains[slot][0] != NONE
+    }
+
+    pub fn items(&self, slot: Slot) -> impl Iterator<Item = &Item> {
+        let item = |index: u16| self.items.get(usize::from(index));
+        std::iter::successors(item(self.chains[slot][0]), move |previous| item(previous.next))
+    }
+
+    pub fn value(&self, item: &Item) -> &[u8] {
+        &self.values[item.range.clone()]
+    }
+
+    /// Bit n is set if tag n occurs in one of the slots.
+    pub fn tags(&self, slots: &[Slot]) -> u32 {
+        let tags = slots.iter().flat_map(|&slot| self.items(slot)).filter_map(|item| item.tag);
+        tags.fold(0, |tags, tag| tags | 1 << tag)
+    }
+
+    pub fn fill(&mut self, plan: &Plan, record: &Record, held_secs: u32) {
+        self.values.clear();
+        self.items.clear();
+        self.passed.clear();
+        self.chains.fill([NONE; 2]);
+        (self.status, self.unfit) = (None, 0);
+
+        let treatment = |kind| {
+            plan.standard[usize::from(if record.traits.is_swapped { opposite(kind) } else { kind })]
+        };
+        if let Some([input, output]) = record.traits.gigawords {
+            self.add(treatment(attr::ACCT_INPUT_GIGAWORDS), &input.to_be_bytes());
+            self.add(treatment(attr::ACCT_OUTPUT_GIGAWORDS), &output.to_be_bytes());
+        }
+        let mut delay_secs = None;
+        for (kind, value) in record.packet.attributes() {
+            match kind {
+                attr::EVENT_TIMESTAMP => self.unfit += u32::from(value.len() != 4),
+                attr::ACCT_DELAY_TIME => {
+                    self.unfit += u32::from(value.len() != 4);
+                    delay_secs = delay_secs.or(integer(value));
+                }
+                attr::ACCT_STATUS_TYPE => {
+                    self.status = self.status.or(integer(value));
+                    self.add(treatment(kind), value);
+                }
+                attr::VENDOR_SPECIFIC => self.add_vendor_specific(plan, value),
+                _ if nested::is_extended(kind) => self.add_extended(plan, kind, value),
+                _ => self.add(treatment(kind), value),
+            }
+        }
+        self.unfit += u32::from(self.fragments.take().is_some());
+        self.add(treatment(attr::EVENT_TIMESTAMP), &record.event_secs.to_be_bytes());
+        // RFC 4005 §8.8.
+        if delay_secs.is_some() || held_secs > 0 {
+            let grown = delay_secs.unwrap_or(0).saturating_add(held_secs);
+            self.add(treatment(attr::ACCT_DELAY_TIME), &grown.to_be_bytes());
+        }
+    }
+
+    /// RFC 4005 §9.6: each sub-attribute becomes an AVP with the same vendor and code.
+    fn add_vendor_specific(&mut self, plan: &Plan, value: &[u8]) {
+        let Some((vendor, mut rest)) = nested::split_vendor(value) else {
+            self.unfit += 1;
+            return;
+        };
+        let format = plan.vendor_formats.get(&vendor).copied().unwrap_or_default();
+        // If any part does not fit, the layout is not the one we assume, and no part can be trusted.
+        let mut trial = rest;
+        while format.take(&mut trial).is_some() {}
+        if !trial.is_empty() {
+            self.unfit += 1;
+            return;
+        }
+        while let Some(sub) = format.take(&mut rest) {
+            let id = AttributeId::Vendor { vendor, kind: sub.kind };
+            let treatment = plan.nested.get(&id).copied().unwrap_or_else(|| {
+                let head = AvpHead { code: sub.kind, vendor, is_mandatory: false };
+                let target = Target { head, data_type: AvpType::OctetString };
+                let fate = if plan.passes_unmapped { Fate::Pass(target) } else { Fate::Drop };
+                Treatment { data_type: AttributeType::Octets, has_tag: false, fate }
+            });
+            self.add_fragment(id, treatment, sub.value, sub.is_continued);
+        }
+    }
+
+    /// One that the mapping does not name passes as it is, fragment by fragment, as RFC 6929 asks
+    /// of a gateway. One that it names is taken out of its envelope and put together.
+    fn add_extended(&mut self, plan: &Plan, outer: u8, value: &[u8]) {
+        let Some(sub) = nested::split_extended(outer, value) else {
+            self.unfit += 1;
+            return;
+        };
+        let (id, inner) = match (&self.fragments, sub.kind as u8, nested::split_vendor(sub.value)) {
+            (
+                Some((id @ AttributeId::Extended { outer: open, vendor: 1.., .. }, _)),
+                EXTENDED_VENDOR_SPECIFIC,
+                _,
+            ) if *open == outer => (*id, sub.value),
+            (_, EXTENDED_VENDOR_SPECIFIC, Some((vendor, [kind, inner @ ..]))) => {
+                (AttributeId::Extended { outer, vendor, kind: *kind }, inner)
+            }
+            (_, kind, _) => (AttributeId::Extended { outer, vendor: 0, kind }, sub.value),
+        };
+        match plan.nested.get(&id) {
+            Some(&treatment) => self.add_fragment(id, treatment, inner, sub.is_continued),
+            None => self.add(plan.standard[usize::from(outer)], value),
+        }
+    }
+
+    fn add_fragment(
+        &mut self,
+        id: AttributeId,
+        treatment: Treatment,
+        value: &[u8],
+        is_continued: bool,
+    ) {
+        if self.fragments.take_if(|(open, _)| *open != id).is_some() {
+            self.unfit += 1;
+        }
+        if self.fragments.is_none() && !is_continued {
+            return self.add(treatment, value);
+        }
+        let (_, mut whole) = self.fragments.take().unwrap_or((id, Vec::new()));
+        whole.extend_from_slice(value);
+        if is_continued {
+            self.fragments = Some((id, whole));
+        } else {
+            self.add(treatment, &whole);
+        }
+    }
+
+    fn add(&mut self, treatment: Treatment, value: &[u8]) {
+        let Treatment { data_type, has_tag, fate } = treatment;
+        if matches!(fate, Fate::Drop) {
+            return;
+        }
+        let untagged_integer;
+        // RFC 2868 §3: an integer always gives its first byte to the tag; a string, only a low one.
+        let (tag, mut value) = match (data_type, value) {
+            _ if !has_tag => (None, value),
+            (AttributeType::Unsigned(4), &[tag @ ..=TAG_MAX, high, middle, low]) => {
+                untagged_integer = [0, high, middle, low];
+                (Some(tag), &untagged_integer[..])
+            }
+            (AttributeType::Unsigned(_), _) => (None, &[][..]),
+            (_, [tag @ ..=TAG_MAX, rest @ ..]) => (Some(*tag), rest),
+            _ => (Some(0), value),
+        };
+        if data_type == AttributeType::Text {
+            value = trim_nuls(value);
+        }
+        if !data_type.admits(value) {
+            self.unfit += 1;
+            return;
+        }
+        let range = self.values.len()..self.values.len() + value.len();
+        self.values.extend_from_slice(value);
+        let item = Item { data_type, tag, range, next: NONE };
+        match fate {
+            Fate::Pass(target) => self.passed.push((item, target)),
+            Fate::Rows(slot) => {
+                let index = self.items.len() as u16;
+                let [first, last] = &mut self.chains[slot];
+                match self.items.get_mut(usize::from(*last)) {
+                    Some(previous) => previous.next = index,
+                    None => *first = index,
+                }
+                *last = index;
+                self.items.push(item);
+            }
+            Fate::Drop => {}
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! From a record to an ACR, by a plan compiled from a mapping file.
+
+mod compile;
+mod convert;
+mod gather;
+mod plan;
+
+use std::sync::Arc;
+
+pub use compile::{DEFAULT_MAPPING, compile};
+pub use plan::Plan;
+
+use crate::diameter::base::Origin;
+use crate::diameter::codes::{avp, command, flag};
+use crate::diameter::{Header, Writer};
+use crate::record::Record;
+use gather::{Gathered, Item};
+use plan::{FromAttribute, Row, Source};
+
+/// What an ACR needs beside its record. It differs from one attempt to the next.
+pub struct Envelope<'a> {
+    pub origin: &'a Origin,
+    pub destination_realm: &'a [u8],
+    pub hop_by_hop: u32,
+    pub is_retransmission: bool,
+    /// Time in the spool, which Acct-Delay-Time grows by.
+    pub held_secs: u32,
+}
+
+/// The record lacks the value for a row that is `required`.
+#[derive(Debug, thiserror::Error)]
+#[error("the mapping requires {0}, and the record has no value for it")]
+pub struct MissingRequired(String);
+
+/// A plan with the buffers to run it in.
+pub struct Translator {
+    plan: Arc<Plan>,
+    gathered: Gathered,
+    session_id: Vec<u8>,
+}
+
+impl Translator {
+    pub fn new(plan: Arc<Plan>) -> Self {
+        Self { gathered: Gathered::new(&plan), plan, session_id: Vec::new() }
+    }
+
+    /// Appends the ACR to `out`, and returns how many attributes were unfit for it.
+    pub fn translate(
+        &mut self,
+        record: &Record,
+        envelope: &Envelope,
+        out: &mut Vec<u8>,
+    ) -> Result<u32, MissingRequired> {
+        let plan = &*self.plan;
+        self.gathered.fill(plan, record, envelope.held_secs);
+        record.write_session_id(&mut self.session_id);
+        let record_type = plan.record_type(self.gathered.status);
+        let retransmitted = if envelope.is_retransmission { flag::RETRANSMITTED } else { 0 };
+        let header = Header {
+            flags: flag::REQUEST | flag::PROXIABLE | retransmitted,
+            command: command::ACCOUNTING,
+            application: plan.application,
+            hop_by_hop: envelope.hop_by_hop,
+            end_to_end: record.end_to_end,
+        };
+        let start = out.len();
+        let mut writer = Writer::new(out, header);
+        writer.put(avp::SESSION_ID, &self.session_id);
+        envelope.origin.put(&mut writer);
+        writer
+            .put(avp::DESTINATION_REALM, envelope.destination_realm)
+            .put_u32(avp::ACCOUNTING_RECORD_TYPE, record_type)
+            .put_u32(avp::ACCOUNTING_RECORD_NUMBER, record.number)
+            .put_u32(avp::ACCT_APPLICATION_ID, plan.application);
+
+        let mut run = Run {
+            gathered: &self.gathered,
+            record,
+            record_type,
+            writer,
+            unfit: self.gathered.unfit,
+        };
+        let outcome = run.put_rows(&plan.rows, None);
+        for (item, pass) in &self.gathered.passed {
+            run.put_item(item, *pass);
+        }
+        let unfit = run.unfit;
+        drop(run);
+        outcome.map(|()| unfit).map_err(|row| {
+            out.truncate(start);
+            MissingRequired(row.name.clone())
+        })
+    }
+}
+
+/// The writing of one ACR.
+struct Run<'a> {
+    gathered: &'a Gathered,
+    record: &'a Record<'a>,
+    record_type: u32,
+    writer: Writer<'a>,
+    unfit: u32,
+}
+
+impl Run<'_> {
+    /// Fails with the first required row that has no value. Within `per: tag`, `tag` is the tag.
+    fn put_rows<'r>(&mut self, rows: &'r [Row], tag: Option<u8>) -> Result<(), &'r Row> {
+        for row in rows {
+            if row.record_types & 1 << self.record_type == 0 {
+                continue;
+            }
+            let is_written = match &row.source {
+                Source::Constant(data) => {
+                    self.writer.put(row.target.head, data);
+                    true
+                }
+                Source::Attribute(from) => {
+                    self.gathered.has(from.slot) && self.put_attribute(row, from, tag)
+                }
+                Source::Group { members, tagged_slots: None } => self.put_group(row, members, tag),
+                Source::Group { members, tagged_slots: Some(slots) } => {
+                    let (mut tags, mut is_written) = (self.gathered.tags(slots), false);
+                    while tags != 0 {
+                        is_written |=
+                            self.put_group(row, members, Some(tags.trailing_zeros() as u8));
+                        tags &= tags - 1;
+                    }
+                    is_written
+                }
+            };
+            if row.is_required && !is_written {
+                return Err(row);
+            }
+        }
+        Ok(())
+    }
+
+    fn put_group(&mut self, row: &Row, members: &[Row], tag: Option<u8>) -> bool {
+        let group = self.writer.begin_group(row.target.head);
+        let is_whole = self.put_rows(members, tag).is_ok() && self.writer.has_members(&group);
+        if is_whole {
+            self.writer.end_group(group);
+        } else {
+            self.writer.cancel_group(group);
+        }
+        is_whole
+    }
+
+    fn put_attribute(&mut self, row: &Row, from: &FromAttribute, tag: Option<u8>) -> bool {
+        let gathered = self.gathered;
+        let mut is_written = false;
+        for item in gathered
+            .items(from.slot)
+            .filter(|item| item.tag.is_none() || tag.is_none() || item.tag == tag)
+        {
+            let number = || convert::number(gathered.value(item), item.data_type);
+            is_written |= if let Some(table) = &from.table {
+                table.get(number()).map(|data| self.writer.put(row.target.head, data)).is_some()
+            } else if let Some(slot) = from.high_slot {
+                let high = gathered
+                    .items(slot)
+                    .next()
+                    .map_or(0, |high| convert::number(gathered.value(high), high.data_type));
+                convert::put_number(&mut self.writer, row.target, high << 32 | number())
+            } else {
+                self.put_item(item, row.target)
+            };
+            if is_written && !from.repeats {
+                break;
+            }
+        }
+        is_written
+    }
+
+    fn put_item(&mut self, item: &Item, target: convert::Target) -> bool {
+        let value = self.gathered.value(item);
+        let fits = convert::put(
+            &mut self.writer,
+            target,
+            value,
+            item.data_type,
+            self.record.traits.charset,
+        );
+        self.unfit += u32::from(!fits);
+        fits
+    }
+}

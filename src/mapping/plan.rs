@@ -1,0 +1,85 @@
+//! A compiled mapping: numbers and bytes only, with no name left to look up.
+
+use foldhash::HashMap;
+
+use super::convert::Target;
+use crate::dictionary::{AttributeId, AttributeType};
+use crate::radius::nested::VendorFormat;
+
+/// Numbers the attributes that rows take their values from.
+pub type Slot = usize;
+
+pub struct Plan {
+    pub application: u32,
+    pub(super) record_types: Vec<(u32, u32)>,
+    pub(super) other_record_type: u32,
+    pub(super) rows: Vec<Row>,
+    pub(super) slots: usize,
+    /// Indexed by attribute type.
+    pub(super) standard: Vec<Treatment>,
+    pub(super) nested: HashMap<AttributeId, Treatment>,
+    pub(super) vendor_formats: HashMap<u32, VendorFormat>,
+    pub(super) passes_unmapped: bool,
+}
+
+impl Plan {
+    pub(super) fn record_type(&self, status: Option<u32>) -> u32 {
+        let listed = self.record_types.iter().find(|(known, _)| Some(*known) == status);
+        listed.map_or(self.other_record_type, |(_, record_type)| *record_type)
+    }
+}
+
+/// How one kind of attribute is read, and where it goes.
+#[derive(Clone, Copy)]
+pub struct Treatment {
+    pub data_type: AttributeType,
+    pub has_tag: bool,
+    pub fate: Fate,
+}
+
+#[derive(Clone, Copy)]
+pub enum Fate {
+    Rows(Slot),
+    Pass(Target),
+    Drop,
+}
+
+pub struct Row {
+    /// For messages only.
+    pub name: String,
+    pub target: Target,
+    pub source: Source,
+    /// Bit n is set if the row applies to Accounting-Record-Type n.
+    pub record_types: u8,
+    pub is_required: bool,
+}
+
+pub enum Source {
+    Constant(Vec<u8>),
+    Attribute(FromAttribute),
+    /// With `tagged_slots`, one group is written for each tag that occurs in them.
+    Group {
+        members: Vec<Row>,
+        tagged_slots: Option<Vec<Slot>>,
+    },
+}
+
+pub struct FromAttribute {
+    pub slot: Slot,
+    pub high_slot: Option<Slot>,
+    pub table: Option<Box<Table>>,
+    pub repeats: bool,
+}
+
+/// From an attribute's number to the finished data of an AVP.
+#[derive(Default)]
+pub struct Table {
+    pub entries: HashMap<i128, Vec<u8>>,
+    pub other: Option<Vec<u8>>,
+}
+
+impl Table {
+    pub fn get(&self, number: i128) -> Option<&[u8]> {
+        self.entries.get(&number).or(self.other.as_ref()).map(Vec::as_slice)
+    }
+}

@@ -1,0 +1,54 @@
+//! Finding the client that an address belongs to: the longest prefix wins.
+
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+
+/// A look-up costs one hash probe for each prefix length in use, however many clients there are.
+#[derive(Default, Debug)]
+pub struct PrefixTable {
+    /// Longest first.
+    lengths: Vec<u8>,
+    owners: HashMap<IpNet, usize>,
+}
+
+impl PrefixTable {
+    /// Returns the earlier owner, if the prefix had one.
+    pub fn insert(&mut self, prefix: IpNet, owner: usize) -> Option<usize> {
+        let length = prefix.prefix_len();
+        if let Err(at) = self.lengths.binary_search_by(|known| length.cmp(known)) {
+            self.lengths.insert(at, length);
+        }
+        self.owners.insert(prefix.trunc(), owner)
+    }
+
+    pub fn find(&self, address: IpAddr) -> Option<usize> {
+        let address = address.to_canonical();
+        (self.lengths.iter())
+            .filter_map(|&length| IpNet::new(address, length).ok())
+            .find_map(|prefix| self.owners.get(&prefix.trunc()).copied())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_prefix_wins_in_each_family() {
+        let mut table = PrefixTable::default();
+        for (owner, prefix) in
+            ["10.0.0.0/8", "10.1.2.3/32", "10.1.0.0/16", "2001:db8::/32"].iter().enumerate()
+        {
+            table.insert(prefix.parse().unwrap(), owner);
+        }
+        let find = |address: &str| table.find(address.parse().unwrap());
+        assert_eq!(find("10.9.9.9"), Some(0));
+        assert_eq!(find("10.1.2.3"), Some(1));
+        assert_eq!(find("::ffff:10.1.2.4"), Some(2));
+        assert_eq!(find("2001:db8::1"), Some(3));
+        assert_eq!(find("11.0.0.1"), None);
+        assert_eq!(find("a00::1"), None);
+    }
+}

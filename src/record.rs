@@ -1,0 +1,178 @@
+//! A record: one Accounting-Request with everything that was decided when it arrived.
+
+use std::net::{IpAddr, SocketAddr};
+
+use encoding_rs::Encoding;
+
+use crate::codec::{Fields, Put};
+use crate::radius::Packet;
+
+/// A hash of what tells a RADIUS session from all others.
+pub type SessionKey = [u64; 2];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SessionId<'a> {
+    /// `host;high32;low32` (RFC 6733 §8.8), from the session's serial.
+    Made { host: &'a str },
+    /// From a `Diameter/` Class attribute (RFC 4005 §9.1).
+    Given(&'a str),
+}
+
+/// What a record does to its session beyond its Acct-Status-Type, and how its values are read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traits {
+    /// The gateway wrote this record; no NAS sent it.
+    pub is_made_up: bool,
+    /// The session wants a made-up Stop if it falls silent after this record.
+    pub wants_stop: bool,
+    /// The NAS reports input as output.
+    pub is_swapped: bool,
+    /// Inferred Gigawords for the attributes Acct-Input-Octets and Acct-Output-Octets.
+    pub gigawords: Option<[u32; 2]>,
+    /// Names the sessions that an Accounting-On or -Off closes. 0 if none does.
+    pub reboot_scope: u64,
+    pub charset: Option<&'static Encoding>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    /// The record's place in the spool: 0, 1, 2 and so on for the spool's life.
+    pub seq: u64,
+    pub session_id: SessionId<'a>,
+    /// Tells sessions with one key apart. Later sessions have higher serials.
+    pub serial: u64,
+    pub number: u32,
+    pub end_to_end: u32,
+    pub session_key: SessionKey,
+    /// A hash of the content, the same for every retry.
+    pub fingerprint: u64,
+    pub arrival_wall_ms: u64,
+    /// The arrival on the spool's clock, which never steps.
+    pub arrival_clock_ms: u64,
+    /// When it happened, in seconds since 1970.
+    pub event_secs: u32,
+    pub source: SocketAddr,
+    pub client: &'a str,
+    pub packet: Packet<'a>,
+    pub traits: Traits,
+}
+
+mod flag {
+    pub const GIVEN_ID: u8 = 1;
+    pub const MADE_UP: u8 = 2;
+    pub const WANTS_STOP: u8 = 4;
+    pub const SWAPPED: u8 = 8;
+}
+
+/// Tags of the optional fields at a record's end. A reader skips tags that it does not know.
+mod tag {
+    pub const GIGAWORDS: u8 = 1;
+    pub const REBOOT_SCOPE: u8 = 2;
+    pub const CHARSET: u8 = 3;
+}
+
+impl<'a> Record<'a> {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let (given, id_text) = match self.session_id {
+            SessionId::Made { host } => (0, host),
+            SessionId::Given(text) => (flag::GIVEN_ID, text),
+        };
+        let traits = &self.traits;
+        let flags = given
+            | (u8::from(traits.is_made_up) * flag::MADE_UP)
+            | (u8::from(traits.wants_stop) * flag::WANTS_STOP)
+            | (u8::from(traits.is_swapped) * flag::SWAPPED);
+        out.u8(flags).u64(self.serial).u32(self.number).u32(self.end_to_end);
+        out.u64(self.session_key[0]).u64(self.session_key[1]).u64(self.fingerprint);
+        out.u64(self.arrival_wall_ms).u64(self.arrival_clock_ms).u32(self.event_secs);
+        match self.source.ip() {
+            IpAddr::V4(address) => out.bytes(&address.octets()),
+            IpAddr::V6(address) => out.bytes(&address.octets()),
+        };
+        out.u16(self.source.port()).bytes(self.client.as_bytes()).bytes(id_text.as_bytes());
+        out.bytes(self.packet.bytes());
+        if let Some(gigawords) = traits.gigawords {
+            out.u8(tag::GIGAWORDS).bytes(gigawords.map(u32::to_le_bytes).as_flattened());
+        }
+        if traits.reboot_scope != 0 {
+            out.u8(tag::REBOOT_SCOPE).bytes(&traits.reboot_scope.to_le_bytes());
+        }
+        if let Some(charset) = traits.charset {
+            out.u8(tag::CHARSET).bytes(charset.name().as_bytes());
+        }
+    }
+
+    pub fn decode(seq: u64, bytes: &'a [u8]) -> Option<Self> {
+        let mut fields = Fields(bytes);
+        let flags = fields.u8()?;
+        let (serial, number, end_to_end) = (fields.u64()?, fields.u32()?, fields.u32()?);
+        let (session_key, fingerprint) = ([fields.u64()?, fields.u64()?], fields.u64()?);
+        let (arrival_wall_ms, arrival_clock_ms, event_secs) =
+            (fields.u64()?, fields.u64()?, fields.u32()?);
+        let address = fields.bytes()?;
+        let address = match <[u8; 4]>::try_from(address) {
+            Ok(v4) => IpAddr::from(v4),
+            Err(_) => IpAddr::from(<[u8; 16]>::try_from(address).ok()?),
+        };
+        let source = SocketAddr::new(address, fields.u16()?);
+        let (client, id_text) = (fields.text()?, fields.text()?);
+        let packet = Packet::parsed_earlier(fields.bytes()?)?;
+        let mut traits = Traits {
+            is_made_up: flags & flag::MADE_UP != 0,
+            wants_stop: flags & flag::WANTS_STOP != 0,
+            is_swapped: flags & flag::SWAPPED != 0,
+            ..Traits::default()
+        };
+        while !fields.is_empty() {
+            let (tag, mut value) = (fields.u8()?, Fields(fields.bytes()?));
+            match tag {
+                tag::GIGAWORDS => traits.gigawords = Some([value.u32()?, value.u32()?]),
+                tag::REBOOT_SCOPE => traits.reboot_scope = value.u64()?,
+                tag::CHARSET => traits.charset = Encoding::for_label(value.0),
+                _ => {}
+            }
+        }
+        let session_id = match flags & flag::GIVEN_ID {
+            0 => SessionId::Made { host: id_text },
+            _ => SessionId::Given(id_text),
+        };
+        Some(Self {
+            seq,
+            session_id,
+            serial,
+            number,
+            end_to_end,
+            session_key,
+            fingerprint,
+            arrival_wall_ms,
+            arrival_clock_ms,
+            event_secs,
+            source,
+            client,
+            packet,
+            traits,
+        })
+    }
+
+    /// Replaces the contents of `out` with the Session-Id.
+    pub fn write_session_id(&self, out: &mut Vec<u8>) {
+        out.clear();
+        match self.session_id {
+            SessionId::Given(text) => out.extend_from_slice(text.as_bytes()),
+            SessionId::Made { host } => {
+                out.extend_from_slice(host.as_bytes());
+                for half in [(self.serial >> 32) as u32, self.serial as u32] {
+                    out.push(b';');
+                    out.extend_from_slice(itoa::Buffer::new().format(half).as_bytes());
+                }
+            }
+        }
+    }
+
+    /// The Session-Id, safe for a log or a terminal.
+    pub fn printable_session_id(&self) -> String {
+        let mut id = Vec::new();
+        self.write_session_id(&mut id);
+        crate::text::printable(&id)
+    }
+}

@@ -1,0 +1,3 @@
+//! Sessions.
+mod policy;
+pub use policy::{KeyParts, Limits, Policy, RebootScope};

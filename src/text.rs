@@ -1,0 +1,108 @@
+//! Bytes from packets, turned into text.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+/// Valid UTF-8 without NULs (RFC 6733 §4.3.1), such that different inputs stay different.
+///
+/// A byte that cannot stay becomes `\xNN`. A backslash that would read as such an escape is
+/// itself escaped, which leaves `DOMAIN\user` alone.
+pub fn to_utf8(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes)
+        && memchr::memchr2(0, b'\\', bytes).is_none()
+    {
+        return Cow::Borrowed(text);
+    }
+    let mut out = String::with_capacity(bytes.len() + 8);
+    for chunk in bytes.utf8_chunks() {
+        let valid = chunk.valid();
+        for (at, c) in valid.char_indices() {
+            if c == '\0' || reads_as_escape(&valid.as_bytes()[at..]) {
+                let _ = write!(out, "\\x{:02X}", c as u8);
+            } else {
+                out.push(c);
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(out, "\\x{byte:02X}");
+        }
+    }
+    Cow::Owned(out)
+}
+
+fn reads_as_escape(rest: &[u8]) -> bool {
+    let is_digit = |b: &u8| matches!(b, b'0'..=b'9' | b'A'..=b'F');
+    matches!(rest, [b'\\', b'x', high, low, ..] if is_digit(high) && is_digit(low))
+}
+
+/// Text that is safe in a log line or on a terminal: bounded, with control characters escaped.
+pub fn printable(bytes: &[u8]) -> String {
+    const CHARS_MAX: usize = 400;
+    let mut out = String::new();
+    for c in to_utf8(bytes).chars().take(CHARS_MAX) {
+        match c {
+            '\\' | '\'' | '"' => out.push(c),
+            _ => out.extend(c.escape_debug()),
+        }
+    }
+    out
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().fold(String::new(), |mut out, byte| {
+        let _ = write!(out, "{byte:02x}");
+        out
+    })
+}
+
+/// `bytes` without the NULs that some NASes put after text.
+pub fn trim_nuls(mut bytes: &[u8]) -> &[u8] {
+    while let [rest @ .., 0] = bytes {
+        bytes = rest;
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn only_what_must_change_changes() {
+        assert_eq!(to_utf8("Müller".as_bytes()), "Müller");
+        assert_eq!(to_utf8(br"CORP\xavier"), r"CORP\xavier");
+        assert_eq!(to_utf8(b"M\xfcller"), r"M\xFCller");
+        assert_eq!(to_utf8(br"M\xFCller"), r"M\x5CxFCller");
+        assert_eq!(to_utf8(b"a\0b"), r"a\x00b");
+    }
+
+    #[test]
+    fn control_characters_do_not_reach_the_terminal() {
+        assert_eq!(printable(b"a\n\x1b[2Jb"), r"a\n\u{1b}[2Jb");
+    }
+
+    fn unescape(mut text: &[u8]) -> Vec<u8> {
+        let mut out = Vec::new();
+        while let [first, rest @ ..] = text {
+            if reads_as_escape(text) {
+                out.push(u8::from_str_radix(str::from_utf8(&text[2..4]).unwrap(), 16).unwrap());
+                text = &text[4..];
+            } else {
+                out.push(*first);
+                text = rest;
+            }
+        }
+        out
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded_cases(2000))]
+        #[test]
+        fn different_names_stay_different(
+            bytes in prop::collection::vec(prop::sample::select(b"\\x5CF\0\xfc\xc3\xbc".to_vec()), 0..12)
+        ) {
+            prop_assert_eq!(unescape(to_utf8(&bytes).as_bytes()), bytes);
+        }
+    }
+}

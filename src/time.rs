@@ -1,0 +1,85 @@
+//! Time as an argument: protocol logic never reads a clock itself.
+
+use std::time::{Duration, Instant, SystemTime};
+
+/// One reading of both clocks. Timers use `uptime` alone, so steps of the wall clock move none.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// Monotonic time since the process started.
+    pub uptime: Duration,
+    /// Milliseconds since 1970.
+    pub wall_ms: u64,
+}
+
+impl Now {
+    pub fn wall_secs(self) -> u32 {
+        secs(self.wall_ms)
+    }
+}
+
+/// Whole seconds in `ms`, saturating in the year 2106 as RADIUS times do.
+pub fn secs(ms: u64) -> u32 {
+    u32::try_from(ms / 1000).unwrap_or(u32::MAX)
+}
+
+/// The machine's real clocks.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    started: Instant,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        Self { started: Instant::now() }
+    }
+
+    pub fn now(self) -> Now {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Now { uptime: self.started.elapsed(), wall_ms: wall.as_millis() as u64 }
+    }
+
+    pub fn instant(self, uptime: Duration) -> Instant {
+        self.started + uptime
+    }
+}
+
+/// The earliest of some optional deadlines.
+pub fn earliest(deadlines: impl IntoIterator<Item = Option<Duration>>) -> Option<Duration> {
+    deadlines.into_iter().flatten().min()
+}
+
+/// `first`, doubled `doublings` times, up to `ceiling`.
+pub fn backoff(first: Duration, doublings: u32, ceiling: Duration) -> Duration {
+    first.saturating_mul(1 << doublings.min(20)).min(ceiling)
+}
+
+/// Seconds since 1970 as RFC 3339 text.
+pub fn format_utc(unix_secs: i64) -> String {
+    jiff::Timestamp::from_second(unix_secs)
+        .map_or_else(|_| unix_secs.to_string(), |t| t.to_string())
+}
+
+/// Lets one log line through in each period and counts the ones that it holds back.
+#[derive(Default)]
+pub struct Throttle {
+    quiet_until: Duration,
+    suppressed: u64,
+}
+
+impl Throttle {
+    pub const PERIOD: Duration = Duration::from_secs(10);
+
+    /// If a line may be written now, the number of lines suppressed since the last.
+    pub fn pass(&mut self, now: Now) -> Option<u64> {
+        if self.is_holding(now) {
+            self.suppressed += 1;
+            return None;
+        }
+        self.quiet_until = now.uptime + Self::PERIOD;
+        Some(std::mem::take(&mut self.suppressed))
+    }
+
+    pub fn is_holding(&self, now: Now) -> bool {
+        now.uptime < self.quiet_until
+    }
+}
