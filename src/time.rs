@@ -17,6 +17,14 @@ impl Now {
     }
 }
 
+/// A moment as the spool records it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SpoolTime {
+    pub wall_ms: u64,
+    /// Runs on across restarts and never steps. Only differences mean anything.
+    pub clock_ms: u64,
+}
+
 /// Whole seconds in `ms`, saturating in the year 2106 as RADIUS times do.
 pub fn secs(ms: u64) -> u32 {
     u32::try_from(ms / 1000).unwrap_or(u32::MAX)

@@ -1,3 +1,360 @@
-//! Sessions.
+//! Giving each record its identity, and knowing a retry when it comes.
+//!
+//! For each request call `place`, and unless it is a duplicate, `admit` straight after. The state
+//! is a function of the stored records, so a checkpoint and a `replay` of later ones restore it.
+
+mod checkpoint;
+mod expiry;
+mod facts;
+mod history;
+mod made_up;
 mod policy;
+mod state;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde::Serialize;
+use smallvec::SmallVec;
+
+pub use checkpoint::Cursor;
+pub use facts::{CLOCK_SET_SECS, Digest, Facts, Kind, Unusable};
 pub use policy::{KeyParts, Limits, Policy, RebootScope};
+
+use crate::radius::Packet;
+use crate::record::{Record, SessionId, SessionKey, Traits};
+use crate::time::{SpoolTime, secs};
+use history::Budget;
+use state::{Candidate, Moment, Session};
+use table::{Body, Entry, Slot, Table};
+
+/// How many sessions that reused one Acct-Session-Id are remembered.
+const GENERATIONS_MAX: usize = 4;
+/// A clock this far from ours is counted as skewed.
+const SKEW_NOTED: Duration = Duration::from_secs(86_400);
+/// Counting from 0 never gets here, so numbers from here on collide with none that were forgotten.
+const HIGH_NUMBERS: u32 = 1 << 30;
+
+/// Where admitted records go.
+pub trait Store {
+    /// The sequence number and End-to-End identifier of the next record.
+    fn next_ids(&self) -> (u64, u32);
+    fn append(&mut self, record: &Record);
+}
+
+/// An authentic Accounting-Request, without passwords.
+pub struct Request<'a> {
+    pub packet: Packet<'a>,
+    pub facts: &'a Facts,
+    pub digest: Digest,
+    pub source: SocketAddr,
+    pub client: &'a str,
+    pub policy: &'a Policy,
+    pub time: SpoolTime,
+}
+
+impl Request<'_> {
+    fn candidate(&self) -> Candidate<'_> {
+        let moment = Moment::of(self.facts, self.time.clock_ms);
+        Candidate { packet: self.packet, facts: self.facts, fingerprint: self.digest.fingerprint, moment }
+    }
+}
+
+pub enum Place {
+    /// The original is `last_seq` or an earlier record of the same session.
+    Duplicate { last_seq: u64 },
+    New(Home),
+}
+
+/// The session that a new record goes to, if it has one already.
+pub struct Home(Option<Slot>);
+
+/// Since the process started.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Counters {
+    pub expired: u64,
+    pub evicted: u64,
+    pub without_start: u64,
+    pub made_up: u64,
+    pub counter_falls: u64,
+    pub counter_wraps: u64,
+    pub unset_clocks: u64,
+    pub skewed_clocks: u64,
+}
+
+pub struct Sessions {
+    pub counters: Counters,
+    table: Table,
+    limits: Limits,
+    host: String,
+    budget: Budget,
+    last_serial: u64,
+    forgotten: Forgotten,
+    sweep: expiry::Sweep,
+    rng: Rng,
+}
+
+/// What is known of the given Session-Ids whose numbers are no longer remembered.
+#[derive(Clone, Copy, Default)]
+struct Forgotten {
+    has_any: bool,
+    /// Until then even a Start may bear one: some were forgotten before their time.
+    recent_until_secs: u32,
+}
+
+impl Sessions {
+    /// `history_bytes` is the memory that sessions share for remembering more than a few records.
+    pub fn new(host: String, limits: Limits, history_bytes: usize, rng: Rng) -> Self {
+        Self {
+            counters: Counters::default(),
+            table: Table::new(),
+            limits,
+            host,
+            // A queue's capacity is up to twice its length.
+            budget: Budget(history_bytes / 16),
+            last_serial: 0,
+            forgotten: Forgotten::default(),
+            sweep: expiry::Sweep::default(),
+            rng,
+        }
+    }
+
+    pub fn remembered(&self) -> usize {
+        self.table.len()
+    }
+
+    /// The sessions under `key`, newest first.
+    fn generations(&self, key: SessionKey) -> SmallVec<[(Slot, u64, &Session); GENERATIONS_MAX]> {
+        let found = self.table.find(key).filter_map(|(slot, entry)| Some((slot, entry.last_seq, entry.session()?)));
+        let mut all: SmallVec<_> = found.collect();
+        all.sort_unstable_by_key(|(_, _, session): &(Slot, u64, &Session)| Reverse(session.serial));
+        all
+    }
+
+    /// When the session's NAS rebooted, if that closed it.
+    fn rebooted_at(&self, session: &Session) -> Option<u32> {
+        if session.reboot_scope == 0 {
+            return None;
+        }
+        self.table.find([session.reboot_scope, 0]).find_map(|(_, entry)| match entry.body {
+            Body::Reboot { serial, clock_secs } if serial > session.serial && session.began.clock <= clock_secs => {
+                Some(clock_secs)
+            }
+            _ => None,
+        })
+    }
+
+    pub fn place(&self, request: &Request) -> Place {
+        let all = self.generations(request.digest.key);
+        let Some(&(newest_slot, _, newest)) = all.first() else { return Place::New(Home(None)) };
+        let record = &request.candidate();
+        let is_rebooted = |session| self.rebooted_at(session).is_some();
+        let is_opening = matches!(record.facts.kind, Kind::Start | Kind::Event);
+
+        // Without a timestamp, a session may repeat a record of the one before it to the byte.
+        let may_be_of_older = record.facts.stamp.is_some() || !(is_opening || newest.is_as_old_as(record));
+        let original = all.iter().find(|&&(slot, _, session)| {
+            let may_be_of_this = may_be_of_older || slot == newest_slot;
+            if is_opening && session.is_opened_by(record, is_rebooted(session)) {
+                return true;
+            }
+            may_be_of_this && session.history.contains(record.fingerprint)
+        });
+        if let Some(&(_, last_seq, _)) = original {
+            return Place::Duplicate { last_seq };
+        }
+
+        let home = match record.facts.kind {
+            Kind::Event => None,
+            Kind::Start => all.iter().find(|(_, _, session)| session.takes_start(record, is_rebooted(session))),
+            Kind::Interim | Kind::Stop => {
+                let fits = |session: &Session| !session.began_after(record) && !session.is_other_user(record);
+                let is_successor = || {
+                    let reboot = self.rebooted_at(newest);
+                    (newest.is_closed || reboot.is_some()) && newest.is_succeeded_by(record)
+                        || reboot.zip(record.began()).is_some_and(|(reboot, began)| began.clock > reboot)
+                };
+                let older = all[1..].iter().find(|(_, _, older)| fits(older) && !older.is_succeeded_by(record));
+                match older {
+                    Some(_) if !fits(newest) => older,
+                    _ => all.first().filter(|_| !is_successor()),
+                }
+            }
+        };
+        Place::New(Home(home.filter(|(_, _, session)| session.next_number < u32::MAX).map(|home| home.0)))
+    }
+
+    /// Gives the request its identity and appends it. Returns its sequence number.
+    pub fn admit(&mut self, request: &Request, home: Home, store: &mut impl Store) -> u64 {
+        let Request { facts, policy, time, .. } = *request;
+        let session = home.0.and_then(|slot| self.table.get(slot)?.session());
+        let usage = session.map(|session| session.usage(&request.candidate(), policy.infers_wraps)).unwrap_or_default();
+        let serial = session.map(|session| session.serial).unwrap_or_else(|| {
+            self.last_serial += 1;
+            self.last_serial
+        });
+        self.counters.counter_falls += u64::from(usage.has_fallen);
+        self.counters.counter_wraps += u64::from(usage.has_wrapped);
+
+        let may_be_given = facts.has_diameter_class && !policy.ignores_class && facts.kind != Kind::Event;
+        let given = may_be_given.then(|| facts::given_session_id(request.packet, &self.host)).flatten();
+        let record = Record {
+            seq: 0,
+            session_id: given.map_or(SessionId::Made { host: "" }, SessionId::Given),
+            serial,
+            number: 0,
+            end_to_end: 0,
+            session_key: request.digest.key,
+            fingerprint: request.digest.fingerprint,
+            arrival_wall_ms: time.wall_ms,
+            arrival_clock_ms: time.clock_ms,
+            event_secs: self.event_secs(request),
+            source: request.source,
+            client: request.client,
+            packet: request.packet,
+            traits: Traits {
+                is_made_up: false,
+                wants_stop: policy.makes_up_stop,
+                is_swapped: policy.is_swapped,
+                gigawords: usage.inferred_gigawords,
+                reboot_scope: request.digest.reboot_scope,
+                charset: policy.charset,
+            },
+        };
+        if home.0.is_none() && matches!(facts.kind, Kind::Interim | Kind::Stop) {
+            self.counters.without_start += 1;
+            if policy.makes_up_start {
+                let event_secs = record.event_secs.saturating_sub(facts.session_secs.unwrap_or(0));
+                let bytes = made_up::start(request.packet, facts.status);
+                self.append_made_up(Record { event_secs, ..record }, &bytes, store);
+            }
+        }
+        self.append(record, facts, store)
+    }
+
+    fn event_secs(&mut self, request: &Request) -> u32 {
+        let by_arrival = secs(request.time.wall_ms).saturating_sub(request.facts.delay_secs);
+        self.counters.unset_clocks += u64::from(request.facts.has_unset_clock);
+        let Some(stamp) = request.facts.stamp else { return by_arrival };
+        let skew = Duration::from_secs(stamp.abs_diff(by_arrival).into());
+        let is_over_limit = request.policy.skew_max.is_some_and(|max| skew > max);
+        self.counters.skewed_clocks += u64::from(is_over_limit || skew > SKEW_NOTED);
+        if is_over_limit { by_arrival } else { stamp }
+    }
+
+    fn append_made_up(&mut self, like: Record, bytes: &[u8], store: &mut impl Store) {
+        let Some(packet) = Packet::parsed_earlier(bytes) else { return };
+        let traits = Traits { is_made_up: true, ..like.traits };
+        self.counters.made_up += 1;
+        self.append(Record { packet, traits, fingerprint: 0, ..like }, &Facts::read(packet), store);
+    }
+
+    fn append(&mut self, record: Record, facts: &Facts, store: &mut impl Store) -> u64 {
+        let (seq, end_to_end) = store.next_ids();
+        let host = std::mem::take(&mut self.host);
+        let slot = self.slot_of(&record);
+        let (session_id, number) = match record.session_id {
+            SessionId::Made { .. } => {
+                let session = slot.and_then(|slot| self.table.get(slot)?.session());
+                (SessionId::Made { host: &host }, session.map_or(0, |session| session.next_number))
+            }
+            SessionId::Given(id) => (record.session_id, self.given_number(id, seq, &record, facts)),
+        };
+        let record = Record { seq, end_to_end, session_id, number, ..record };
+        store.append(&record);
+        self.apply(&record, facts, slot);
+        self.host = host;
+        seq
+    }
+
+    fn given_number(&self, id: &str, seq: u64, record: &Record, facts: &Facts) -> u32 {
+        let known = self.table.find(facts::key_of_given_id(id)).find_map(|(_, entry)| match entry.body {
+            Body::Numbers { next } => Some(next),
+            _ => None,
+        });
+        let may_be_forgotten = secs(record.arrival_clock_ms) < self.forgotten.recent_until_secs
+            || self.forgotten.has_any && facts.kind != Kind::Start;
+        // A session's numbers grow no faster than `seq`, so this is above any that it has had.
+        let high = HIGH_NUMBERS + (seq % u64::from(HIGH_NUMBERS)) as u32;
+        known.unwrap_or(if may_be_forgotten { high } else { 0 })
+    }
+
+    fn slot_of(&self, record: &Record) -> Option<Slot> {
+        let is_own = |entry: &Entry| entry.session().is_some_and(|session| session.serial == record.serial);
+        self.table.find(record.session_key).find(|(_, entry)| is_own(entry)).map(|(slot, _)| slot)
+    }
+
+    /// Takes in a stored record, unless the checkpoint already had it.
+    pub fn replay(&mut self, record: &Record) {
+        self.last_serial = self.last_serial.max(record.serial);
+        self.apply(record, &Facts::read(record.packet), self.slot_of(record));
+    }
+
+    fn apply(&mut self, record: &Record, facts: &Facts, slot: Option<Slot>) {
+        let touched_secs = secs(record.arrival_clock_ms);
+        let entry = |key, body| Entry { key, last_seq: record.seq, touched_secs, body };
+        match slot.and_then(|slot| self.table.get_mut(slot)) {
+            Some(Entry { last_seq, touched_secs: touched, body: Body::Session(session), .. }) => {
+                if record.seq > *last_seq {
+                    (*last_seq, *touched) = (record.seq, touched_secs);
+                    session.apply(record, facts, &mut self.budget);
+                }
+            }
+            _ => {
+                let mut session = Session::open(record, facts);
+                session.apply(record, facts, &mut self.budget);
+                self.insert(entry(record.session_key, Body::Session(session)));
+            }
+        }
+        if let SessionId::Given(id) = record.session_id {
+            self.insert(entry(facts::key_of_given_id(id), Body::Numbers { next: record.number.wrapping_add(1) }));
+        }
+        if facts.is_reboot() && record.traits.reboot_scope != 0 {
+            let clock_secs = Moment::of(facts, record.arrival_clock_ms).clock;
+            self.insert(entry([record.traits.reboot_scope, 0], Body::Reboot { serial: record.serial, clock_secs }));
+            self.sweep.hasten();
+        }
+    }
+
+    /// Adds the entry. Of two that are not sessions and share a key, the later stays.
+    fn insert(&mut self, entry: Entry) {
+        let now_secs = entry.touched_secs;
+        if entry.session().is_some() {
+            let oldest = self.generations(entry.key).get(GENERATIONS_MAX - 1).map(|oldest| oldest.0);
+            if let Some(slot) = oldest {
+                self.forget(slot);
+            }
+        } else {
+            let slot = self.table.find(entry.key).next().map(|(slot, _)| slot);
+            if let Some(known) = slot.and_then(|slot| self.table.get_mut(slot)) {
+                if entry.last_seq > known.last_seq {
+                    *known = entry;
+                }
+                return;
+            }
+        }
+        if self.table.len() >= self.limits.sessions_max {
+            self.evict(now_secs);
+        }
+        self.table.insert(entry);
+    }
+
+    fn forget(&mut self, slot: Slot) {
+        match self.table.remove(slot).map(|entry| entry.body) {
+            Some(Body::Session(session)) => session.history.release(&mut self.budget),
+            Some(Body::Numbers { .. }) => self.forgotten.has_any = true,
+            _ => {}
+        }
+    }
+
+    /// Notes that the numbers of some given Session-Id were forgotten before their time.
+    fn distrust_given_ids(&mut self, now_secs: u32) {
+        let until = now_secs.saturating_add(self.limits.idle_timeout.as_secs().try_into().unwrap_or(u32::MAX));
+        self.forgotten = Forgotten { has_any: true, recent_until_secs: until.max(self.forgotten.recent_until_secs) };
+    }
+}

@@ -1,0 +1,79 @@
+//! Saving the sessions a piece at a time, and restoring them.
+//!
+//! Records keep arriving between the pieces. Each entry names the last record that it has taken
+//! in, so replaying from where the checkpoint began applies every record once.
+
+use std::ops::Range;
+
+use super::table::{Body, Entry, Slot};
+use super::{Forgotten, Sessions};
+use crate::codec::{Fields, Put};
+use crate::time::{SpoolTime, secs};
+
+/// How far a checkpoint has come.
+#[derive(Default)]
+pub struct Cursor(Slot);
+
+impl Sessions {
+    /// Appends entries until `out` holds `bytes`. Returns whether any are left.
+    pub fn save_entries(&self, cursor: &mut Cursor, out: &mut Vec<u8>, bytes: usize) -> bool {
+        while cursor.0 < self.table.slot_end() && out.len() < bytes {
+            if let Some(entry) = self.table.get(cursor.0) {
+                entry.encode(out);
+            }
+            cursor.0 += 1;
+        }
+        cursor.0 < self.table.slot_end()
+    }
+
+    /// Call after the last entries.
+    pub fn save_globals(&self, out: &mut Vec<u8>) {
+        out.u64(self.last_serial).u8(self.forgotten.has_any.into()).u32(self.forgotten.recent_until_secs);
+    }
+
+    pub fn restore_entries(&mut self, bytes: &[u8]) -> Option<()> {
+        let mut fields = Fields(bytes);
+        while !fields.is_empty() {
+            let entry = Entry::decode(&mut fields, &mut self.budget)?;
+            self.last_serial = self.last_serial.max(entry.session().map_or(0, |session| session.serial));
+            self.insert(entry);
+        }
+        Some(())
+    }
+
+    pub fn restore_globals(&mut self, bytes: &[u8]) -> Option<()> {
+        let mut fields = Fields(bytes);
+        self.last_serial = self.last_serial.max(fields.u64()?);
+        self.forgotten = Forgotten {
+            has_any: self.forgotten.has_any | (fields.u8()? != 0),
+            recent_until_secs: self.forgotten.recent_until_secs.max(fields.u32()?),
+        };
+        Some(())
+    }
+
+    /// Call once, after restoring and replaying.
+    ///
+    /// The records in `missing` could not be replayed, yet a server may have seen their numbers,
+    /// so every session that might have owned them skips as many.
+    pub fn begin_run(&mut self, time: SpoolTime, missing: &[Range<u64>], has_lost_entries: bool) {
+        if !missing.is_empty() {
+            for entry in self.table.entries_mut() {
+                let later = missing.iter().map(|gap| gap.end.saturating_sub(gap.start.max(entry.last_seq + 1)));
+                let skipped = u32::try_from(later.sum::<u64>()).unwrap_or(u32::MAX);
+                match &mut entry.body {
+                    Body::Session(session) => session.next_number = session.next_number.saturating_add(skipped),
+                    Body::Numbers { next } => *next = next.wrapping_add(skipped),
+                    Body::Reboot { .. } => {}
+                }
+            }
+        }
+        if has_lost_entries || !missing.is_empty() {
+            self.distrust_given_ids(secs(time.clock_ms));
+        }
+        // RFC 6733 §8.8 starts the high half at the time. The random low half keeps Session-Ids
+        // unique even if the clock is wrong and the spool is new.
+        let high = u64::from(secs(time.wall_ms)).max((self.last_serial >> 32) + 1);
+        self.last_serial = high << 32 | self.rng.u64(..1 << 31);
+        self.sweep.begin_run(time.clock_ms);
+    }
+}

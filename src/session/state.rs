@@ -1,0 +1,280 @@
+//! One session: what is remembered of it, and whether a new record belongs to it.
+
+use super::facts::{Facts, Kind};
+use super::history::{Budget, History};
+use crate::codec::{Fields, Put};
+use crate::radius::Packet;
+use crate::record::{Record, SessionId};
+use crate::time::secs;
+
+/// Two Starts this close, with nothing between them, are of one session.
+const DOUBLE_START_SECS: u32 = 60;
+/// A smaller fall of a 32-bit counter is a slip or a reset. To call it a wrap would bill 4GiB.
+const WRAP_FALL_MIN: u32 = 64 << 20;
+
+/// When something happened. The NAS's own clock is the better witness, where two moments both
+/// have it. Otherwise the spool's clock decides, which unlike the wall clock never steps.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    /// Event-Timestamp, or 0.
+    pub stamp: u32,
+    /// The arrival less Acct-Delay-Time.
+    pub clock: u32,
+}
+
+impl Moment {
+    pub fn of(facts: &Facts, arrival_clock_ms: u64) -> Self {
+        Self { stamp: facts.stamp.unwrap_or(0), clock: secs(arrival_clock_ms).saturating_sub(facts.delay_secs) }
+    }
+
+    fn both_stamped(self, other: Self) -> bool {
+        self.stamp != 0 && other.stamp != 0
+    }
+
+    /// Seconds from `other` to this. On the spool's clock, one second either way is rounding.
+    fn since(self, other: Self) -> i64 {
+        if self.both_stamped(other) {
+            return i64::from(self.stamp) - i64::from(other.stamp);
+        }
+        let difference = i64::from(self.clock) - i64::from(other.clock);
+        if difference.abs() <= 1 { 0 } else { difference }
+    }
+
+    fn less(self, secs: u32) -> Self {
+        Self { stamp: self.stamp.saturating_sub(secs), clock: self.clock.saturating_sub(secs) }
+    }
+
+    fn encode(self, out: &mut Vec<u8>) {
+        out.u32(self.stamp).u32(self.clock);
+    }
+
+    fn decode(fields: &mut Fields) -> Option<Self> {
+        Some(Self { stamp: fields.u32()?, clock: fields.u32()? })
+    }
+}
+
+/// The Start, or the event, as it was first seen. Without a timestamp the next session's Start
+/// may have the very same content, so it takes more than a fingerprint to know a retry.
+#[derive(Clone, Copy, Default)]
+struct Opening {
+    /// 0 if none has come.
+    fingerprint: u64,
+    authenticator: u32,
+    delay_secs: u32,
+}
+
+fn authenticator(packet: Packet) -> u32 {
+    let [a, b, c, d, ..] = packet.authenticator();
+    u32::from_le_bytes([a, b, c, d])
+}
+
+/// A record that is looking for its session.
+pub struct Candidate<'a> {
+    pub packet: Packet<'a>,
+    pub facts: &'a Facts,
+    pub fingerprint: u64,
+    pub moment: Moment,
+}
+
+impl Candidate<'_> {
+    /// When its session began, by its own account.
+    pub fn began(&self) -> Option<Moment> {
+        self.facts.session_secs.map(|secs| self.moment.less(secs))
+    }
+}
+
+/// How a record's octet counters compare with those before.
+#[derive(Default)]
+pub struct Usage {
+    /// The Gigawords that the record lacks.
+    pub inferred_gigawords: Option<[u32; 2]>,
+    pub has_wrapped: bool,
+    pub has_fallen: bool,
+}
+
+#[derive(Default)]
+pub struct Session {
+    pub serial: u64,
+    pub next_number: u32,
+    pub is_closed: bool,
+    /// An Interim or a Stop has come.
+    has_progress: bool,
+    user: u32,
+    pub began: Moment,
+    latest: Moment,
+    session_secs: u32,
+    octets: [u64; 2],
+    pub reboot_scope: u64,
+    opening: Opening,
+    pub history: History,
+    /// The latest record, encoded, if a Stop may have to be made from it.
+    pub stop_source: Option<Box<[u8]>>,
+}
+
+impl Session {
+    pub fn is_other_user(&self, record: &Candidate) -> bool {
+        self.user != 0 && record.facts.user != 0 && self.user != record.facts.user
+    }
+
+    pub fn has_start(&self) -> bool {
+        self.opening.fingerprint != 0
+    }
+
+    /// Whether a Start or an event repeats the one that opened this session.
+    pub fn is_opened_by(&self, record: &Candidate, is_rebooted: bool) -> bool {
+        let opening = self.opening;
+        let is_fresh = !self.has_progress && !self.is_closed && !is_rebooted;
+        let slack_secs = if is_fresh || (opening.authenticator == authenticator(record.packet) && !is_rebooted) {
+            300
+        } else if record.facts.delay_secs > opening.delay_secs {
+            30
+        } else {
+            1
+        };
+        opening.fingerprint == record.fingerprint
+            && (record.facts.stamp.is_some() || record.moment.clock <= self.began.clock.saturating_add(slack_secs))
+    }
+
+    /// Whether a Start that is no retry is this session's, and not the next one's.
+    pub fn takes_start(&self, record: &Candidate, is_rebooted: bool) -> bool {
+        let since_began = record.moment.since(self.began);
+        if self.is_other_user(record) {
+            false
+        } else if !self.has_start() {
+            record.moment.since(self.latest) <= 0
+        } else if self.has_progress || self.is_closed || is_rebooted {
+            since_began == 0 && record.moment.both_stamped(self.began)
+        } else {
+            since_began.unsigned_abs() <= DOUBLE_START_SECS.into()
+        }
+    }
+
+    pub fn began_after(&self, record: &Candidate) -> bool {
+        record.moment.since(self.began) < 0
+    }
+
+    /// Whether the record's own account of its session's age agrees with this session's.
+    pub fn is_as_old_as(&self, record: &Candidate) -> bool {
+        record.began().is_some_and(|began| began.since(self.began) >= -5)
+    }
+
+    /// For a closed session: whether the record is of a later one, whose Start never came.
+    pub fn is_succeeded_by(&self, record: &Candidate) -> bool {
+        self.is_other_user(record)
+            || record.began().is_some_and(|began| began.both_stamped(self.latest) && began.since(self.latest) > 0)
+    }
+
+    fn is_overtaken(&self, facts: &Facts, moment: Moment) -> bool {
+        match facts.session_secs {
+            Some(secs) if secs != self.session_secs => secs < self.session_secs,
+            _ => moment.since(self.latest) < 0,
+        }
+    }
+
+    pub fn usage(&self, record: &Candidate, infers_wraps: bool) -> Usage {
+        let (facts, mut usage) = (record.facts, Usage::default());
+        let is_late = self.is_overtaken(facts, record.moment);
+        let lacks_gigawords = facts.gigawords == [None; 2];
+        let highs = [0, 1].map(|side| {
+            let (high, low) = ((self.octets[side] >> 32) as u32, self.octets[side] as u32);
+            match facts.octets[side] {
+                Some(octets) if is_late => high.saturating_sub(u32::from(octets.saturating_sub(low) >= WRAP_FALL_MIN)),
+                Some(octets) if lacks_gigawords && low.saturating_sub(octets) >= WRAP_FALL_MIN => {
+                    usage.has_wrapped = true;
+                    high.saturating_add(1)
+                }
+                Some(octets) => {
+                    let sent_high = if lacks_gigawords && infers_wraps { high } else { facts.gigawords[side].unwrap_or(0) };
+                    usage.has_fallen |= (sent_high, octets) < (high, low);
+                    high
+                }
+                None => high,
+            }
+        });
+        usage.inferred_gigawords = (infers_wraps && lacks_gigawords && highs != [0; 2]).then_some(highs);
+        usage
+    }
+
+    pub fn open(record: &Record, facts: &Facts) -> Self {
+        let moment = Moment::of(facts, record.arrival_clock_ms);
+        Self { serial: record.serial, began: moment, latest: moment, ..Self::default() }
+    }
+
+    /// Takes in a stored record. It is the same when the record arrives and when it is replayed.
+    pub fn apply(&mut self, record: &Record, facts: &Facts, budget: &mut Budget) {
+        let moment = Moment::of(facts, record.arrival_clock_ms);
+        let is_opening = matches!(facts.kind, Kind::Start | Kind::Event);
+        if let SessionId::Made { .. } = record.session_id {
+            self.next_number = record.number.saturating_add(1);
+        }
+        self.is_closed |= matches!(facts.kind, Kind::Stop | Kind::Event);
+        if self.is_closed {
+            self.stop_source = None;
+        }
+        if record.traits.is_made_up {
+            return;
+        }
+        if is_opening && !self.has_start() {
+            let authenticator = authenticator(record.packet);
+            self.opening = Opening { fingerprint: record.fingerprint, authenticator, delay_secs: facts.delay_secs };
+            self.began = moment;
+        } else {
+            self.history.push(record.fingerprint, budget);
+            if !self.has_start() && !self.has_progress {
+                self.began = moment.less(facts.session_secs.unwrap_or(0));
+            }
+        }
+        let is_late = if is_opening { self.has_progress } else { self.is_overtaken(facts, moment) };
+        self.has_progress |= !is_opening;
+        if is_late {
+            return;
+        }
+        self.latest = moment;
+        self.session_secs = facts.session_secs.unwrap_or(self.session_secs);
+        self.reboot_scope = record.traits.reboot_scope;
+        if facts.user != 0 {
+            self.user = facts.user;
+        }
+        for side in [0, 1] {
+            if let Some(octets) = facts.octets[side] {
+                let high = record.traits.gigawords.map(|highs| highs[side]).or(facts.gigawords[side]);
+                self.octets[side] = u64::from(high.unwrap_or(0)) << 32 | u64::from(octets);
+            }
+        }
+        self.stop_source = (record.traits.wants_stop && !self.is_closed).then(|| {
+            let mut bytes = Vec::with_capacity(record.packet.bytes().len() + 128);
+            record.encode(&mut bytes);
+            bytes.into()
+        });
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.u8(u8::from(self.is_closed) | u8::from(self.has_progress) << 1);
+        out.u64(self.serial).u32(self.next_number).u32(self.user);
+        self.began.encode(out);
+        self.latest.encode(out);
+        out.u32(self.session_secs).varint(self.octets[0]).varint(self.octets[1]).varint(self.reboot_scope);
+        out.u64(self.opening.fingerprint).u32(self.opening.authenticator).varint(self.opening.delay_secs.into());
+        self.history.encode(out);
+        out.bytes(self.stop_source.as_deref().unwrap_or_default());
+    }
+
+    pub fn decode(fields: &mut Fields, budget: &mut Budget) -> Option<Self> {
+        let flags = fields.u8()?;
+        Some(Self {
+            is_closed: flags & 1 != 0,
+            has_progress: flags & 2 != 0,
+            serial: fields.u64()?,
+            next_number: fields.u32()?,
+            user: fields.u32()?,
+            began: Moment::decode(fields)?,
+            latest: Moment::decode(fields)?,
+            session_secs: fields.u32()?,
+            octets: [fields.varint()?, fields.varint()?],
+            reboot_scope: fields.varint()?,
+            opening: Opening { fingerprint: fields.u64()?, authenticator: fields.u32()?, delay_secs: fields.varint()? as u32 },
+            history: History::decode(fields, budget)?,
+            stop_source: Some(fields.bytes()?).filter(|bytes| !bytes.is_empty()).map(Box::from),
+        })
+    }
+}
