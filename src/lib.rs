@@ -10,6 +10,7 @@ pub mod mapping;
 pub mod radius;
 pub mod record;
 pub mod session;
+pub mod spool;
 pub mod text;
 pub mod time;
 

@@ -51,6 +51,32 @@ impl Clock {
     }
 }
 
+/// One pass over the timers. Asking whether a time has come also books the wake-up for it, so
+/// the two cannot disagree.
+pub struct Turn {
+    pub now: Now,
+    /// The earliest time that was asked about and has not come.
+    pub wake_at: Option<Duration>,
+}
+
+impl Turn {
+    pub fn new(now: Now) -> Self {
+        Self { now, wake_at: None }
+    }
+
+    pub fn is_due(&mut self, at: Duration) -> bool {
+        let is_due = self.now.uptime >= at;
+        if !is_due {
+            self.wake(Some(at));
+        }
+        is_due
+    }
+
+    pub fn wake(&mut self, at: Option<Duration>) {
+        self.wake_at = earliest([self.wake_at, at]);
+    }
+}
+
 /// The earliest of some optional deadlines.
 pub fn earliest(deadlines: impl IntoIterator<Item = Option<Duration>>) -> Option<Duration> {
     deadlines.into_iter().flatten().min()

@@ -1,0 +1,127 @@
+//! Disk work as values. The gateway's logic makes jobs and never waits for one.
+
+use std::io;
+use std::time::Duration;
+
+use tracing::error;
+
+use super::disk::{Disk, Handle, optional};
+use super::log::Append;
+use super::progress::{Save, Saved};
+use super::read::{Chunk, Read};
+use super::rejected::Filing;
+use super::space::Survey;
+use super::checkpoint::Piece;
+use crate::time::{Now, Throttle, Turn, backoff};
+
+/// Jobs of one lane run in order. Lanes run side by side, so that nothing delays an append.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Append,
+    Read,
+    Keep,
+}
+
+pub enum Job {
+    Append(Append),
+    Read(Read),
+    Save(Save),
+    File(Filing),
+    Checkpoint(Piece),
+    Remove(Vec<String>),
+    Survey,
+}
+
+pub enum Done {
+    Spool(SpoolDone),
+    Destination(DestinationDone),
+}
+
+pub enum SpoolDone {
+    Appended(Append, io::Result<Handle>),
+    Checkpointed(io::Result<Handle>),
+    Removed(io::Result<()>),
+    Surveyed(io::Result<Survey>),
+}
+
+pub enum DestinationDone {
+    Read(io::Result<Chunk>),
+    Saved(Saved),
+    Filed(Filing, io::Result<()>),
+}
+
+impl Job {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Append(_) => Lane::Append,
+            Self::Read(_) => Lane::Read,
+            _ => Lane::Keep,
+        }
+    }
+
+    pub fn run(self, disk: &dyn Disk) -> Done {
+        match self {
+            Self::Append(mut append) => {
+                let outcome = append.run(disk);
+                Done::Spool(SpoolDone::Appended(append, outcome))
+            }
+            Self::Checkpoint(piece) => Done::Spool(SpoolDone::Checkpointed(piece.run(disk))),
+            Self::Remove(names) => {
+                Done::Spool(SpoolDone::Removed(names.iter().try_for_each(|name| optional(disk.remove(name)).map(drop))))
+            }
+            Self::Survey => Done::Spool(SpoolDone::Surveyed(Survey::take(disk))),
+            Self::Read(read) => Done::Destination(DestinationDone::Read(read.run(disk))),
+            Self::Save(save) => Done::Destination(DestinationDone::Saved(save.run(disk))),
+            Self::File(mut filing) => {
+                let outcome = filing.run(disk);
+                Done::Destination(DestinationDone::Filed(filing, outcome))
+            }
+        }
+    }
+}
+
+/// One kind of job: at most one runs, and after a failure the next waits.
+#[derive(Default)]
+pub struct Chore {
+    is_running: bool,
+    not_before: Duration,
+    failures: u32,
+    complaints: Throttle,
+}
+
+impl Chore {
+    /// Whether to make the job now. If so, `finish` must follow.
+    pub fn start(&mut self, turn: &mut Turn) -> bool {
+        let may_start = !self.is_running && turn.is_due(self.not_before);
+        self.is_running |= may_start;
+        may_start
+    }
+
+    /// `what` completes "cannot …" in the log.
+    pub fn finish<T>(&mut self, what: &str, outcome: io::Result<T>, now: Now) -> Option<T> {
+        self.is_running = false;
+        let Err(cause) = &outcome else {
+            self.failures = 0;
+            return outcome.ok();
+        };
+        self.not_before = now.uptime + backoff(Duration::from_millis(50), self.failures, Duration::from_secs(2));
+        self.failures = self.failures.saturating_add(1);
+        if self.complaints.pass(now).is_some() {
+            error!("cannot {what}, will try again: {cause}");
+        }
+        None
+    }
+
+    /// Holds the next job back until `until`.
+    pub fn rest(&mut self, until: Duration) {
+        self.not_before = until;
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.is_running
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0
+    }
+}
