@@ -3,8 +3,10 @@
 
 pub mod codec;
 pub mod config;
+pub mod delivery;
 pub mod diameter;
 pub mod dictionary;
+pub mod gateway;
 pub mod input;
 pub mod mapping;
 pub mod radius;

@@ -221,8 +221,9 @@ impl Log {
         self.active = Some((file, end_offset));
         self.durable_end = append.seqs.end;
         self.appended_bytes += append.frames.len() as u64;
-        let after = Position { segment: append.segment, offset: end_offset };
-        Some(Chunk { seqs: append.seqs, frames: Bytes::from(append.frames), after: Some(after) })
+        // A segment without records may yet be replaced, so a position in it means nothing.
+        let after = (!append.seqs.is_empty()).then_some(Position { segment: append.segment, offset: end_offset });
+        Some(Chunk { seqs: append.seqs, frames: Bytes::from(append.frames), after })
     }
 
     /// The job that reads on from `seq`, which must be durable. `hint` is where the last read ended.

@@ -147,7 +147,7 @@ impl Spool {
     pub fn advance(&mut self, sessions: &Sessions, horizon: u64, turn: &mut Turn, jobs: &mut Vec<Job>) {
         self.update_allowance(sessions);
         self.log.reclaim_below(horizon.min(self.checkpoints.replay_from));
-        let is_tidy_time = self.health() == Health::Full || turn.is_due(self.last_append + IDLE_AFTER);
+        let is_tidy_time = !self.can_store() || turn.is_due(self.last_append + IDLE_AFTER);
         if self.checkpoints.lag_bytes(&self.log) >= self.checkpoint_interval_bytes() {
             self.checkpoints.begin(&self.log);
         } else if is_tidy_time {

@@ -1,0 +1,158 @@
+//! One peer, with the requests that are in flight to it.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+use serde::Serialize;
+
+use crate::diameter::peer::Peer;
+use crate::time::{Now, Turn};
+
+const WINDOW_MIN: usize = 32;
+const LATE_MAX: usize = 16_384;
+/// Timeouts are found by looking at every flight, at most this often.
+const SCAN_GAP: Duration = Duration::from_millis(20);
+
+/// Since the process started.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Counters {
+    pub requests: u64,
+    pub successes: u64,
+    pub errors: u64,
+    pub timeouts: u64,
+    /// Answers that fit no request.
+    pub stray_answers: u64,
+}
+
+pub struct Route {
+    pub peer: Peer,
+    pub counters: Counters,
+    /// Requests time out and nothing is answered, whatever the watchdog says.
+    pub is_stalled: bool,
+    /// The request in flight is under suspicion, and nothing may join it.
+    is_exclusive: bool,
+    /// By Hop-by-Hop identifier: the record, and when it was sent.
+    flights: HashMap<u32, (u64, Duration)>,
+    /// Requests that were given up on. A success for one still counts.
+    late: HashMap<u32, u64>,
+    hop_by_hop: u32,
+    /// Shrinks when requests time out, as a slow server only gets slower from their repeats.
+    window: usize,
+    window_max: usize,
+    timeout: Duration,
+    scan_at: Duration,
+    last_answer: Duration,
+}
+
+impl Route {
+    pub fn new(peer: Peer, window: usize, timeout: Duration, hop_by_hop: u32) -> Self {
+        Self {
+            peer,
+            counters: Counters::default(),
+            is_stalled: false,
+            is_exclusive: false,
+            flights: HashMap::default(),
+            late: HashMap::default(),
+            hop_by_hop,
+            window,
+            window_max: window,
+            timeout,
+            scan_at: Duration::ZERO,
+            last_answer: Duration::ZERO,
+        }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.flights.len()
+    }
+
+    pub fn has_room(&self, is_exclusive: bool) -> bool {
+        let window = if is_exclusive || self.is_exclusive { 1 } else { self.window };
+        self.flights.len() < window && !self.peer.is_congested()
+    }
+
+    pub fn next_hop_by_hop(&self) -> u32 {
+        self.hop_by_hop
+    }
+
+    /// Notes that a request has gone out under `next_hop_by_hop`.
+    pub fn launch(&mut self, seq: u64, is_exclusive: bool, now: Now) {
+        if self.flights.is_empty() {
+            self.scan_at = now.uptime + self.timeout;
+        }
+        self.flights.insert(self.hop_by_hop, (seq, now.uptime));
+        self.hop_by_hop = self.hop_by_hop.wrapping_add(1);
+        self.is_exclusive = is_exclusive;
+        self.counters.requests += 1;
+    }
+
+    /// The record that went out under this identifier, and whether it was given up on.
+    pub fn find(&self, hop_by_hop: u32) -> Option<(u64, bool)> {
+        let in_time = self.flights.get(&hop_by_hop).map(|flight| (flight.0, false));
+        in_time.or_else(|| Some((*self.late.get(&hop_by_hop)?, true)))
+    }
+
+    pub fn land(&mut self, hop_by_hop: u32, now: Now) {
+        if self.flights.remove(&hop_by_hop).is_some() {
+            self.window = self.window_max.min(self.window + 1);
+            (self.is_stalled, self.is_exclusive, self.last_answer) = (false, false, now.uptime);
+        } else {
+            self.late.remove(&hop_by_hop);
+        }
+    }
+
+    /// Gives up on the requests sent by `sent_by`. Returns their records, oldest first.
+    fn abandon(&mut self, sent_by: Duration) -> Vec<u64> {
+        if self.late.len() >= LATE_MAX {
+            self.late.clear();
+        }
+        let mut seqs = Vec::new();
+        for (hop_by_hop, (seq, _)) in self.flights.extract_if(|_, flight| flight.1 <= sent_by) {
+            self.late.insert(hop_by_hop, seq);
+            seqs.push(seq);
+        }
+        seqs.sort_unstable();
+        self.is_exclusive &= !self.flights.is_empty();
+        seqs
+    }
+
+    /// Also returns whether the one request in flight had been sent alone on purpose.
+    pub fn abandon_all(&mut self) -> (Vec<u64>, bool) {
+        let was_exclusive = self.is_exclusive;
+        (self.abandon(Duration::MAX), was_exclusive)
+    }
+
+    pub fn take_timed_out(&mut self, now: Now) -> Vec<u64> {
+        if self.flights.is_empty() || now.uptime < self.scan_at {
+            return Vec::new();
+        }
+        let (before, sent_by) = (self.flights.len(), now.uptime.saturating_sub(self.timeout));
+        let seqs = self.abandon(sent_by);
+        let oldest = self.flights.values().map(|flight| flight.1).min().unwrap_or(now.uptime);
+        self.scan_at = (oldest + self.timeout).max(now.uptime + SCAN_GAP);
+        self.counters.timeouts += seqs.len() as u64;
+        self.is_stalled |= !seqs.is_empty() && self.last_answer <= sent_by;
+        if seqs.len() * 4 >= before {
+            self.window = (self.window / 2).max(WINDOW_MIN).min(self.window_max);
+        }
+        seqs
+    }
+
+    pub fn book_timers(&self, turn: &mut Turn) {
+        turn.wake(self.peer.deadline());
+        turn.wake((!self.flights.is_empty()).then_some(self.scan_at));
+    }
+}
+
+/// The route for the next record, or `None` if it must wait.
+///
+/// The first open peer takes the traffic. A stalled one gets one request at a time, by which
+/// it can recover, as long as a better one takes the rest.
+pub fn choose(routes: &[Route], avoid: Option<usize>, is_exclusive: bool) -> Option<usize> {
+    let open = routes.iter().enumerate().filter(|(_, route)| route.peer.is_open());
+    let (index, route) = open.min_by_key(|&(index, route)| {
+        let is_unfit = route.is_stalled && (route.in_flight() > 0 || avoid.is_some());
+        (is_unfit, avoid == Some(index))
+    })?;
+    route.has_room(is_exclusive).then_some(index)
+}

@@ -1,0 +1,238 @@
+//! The whole gateway as one state machine, which opens nothing and reads no clock.
+//!
+//! Give it what has happened through the `handle_` methods, call `advance`, and carry out the
+//! `Output`. The daemon and the simulation differ only in how they do that.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tracing::error;
+
+use super::clients::{ClientState, Discards};
+use super::intake::{Authentic, Discarded, Intake, Reply};
+use super::replies::{Replies, Waiter};
+use super::status::{ClientStatus, RadiusCounters, RadiusStatus, SessionStatus, SpoolStatus, Status};
+use crate::config::{Config, ReplyMode, WhenFull};
+use crate::delivery::{Destination, Ledger, Likeness};
+use crate::diameter::peer::{LinkCommand, LinkEvent};
+use crate::radius::Packet;
+use crate::radius::cache::RetransmissionCache;
+use crate::radius::verify::Discard;
+use crate::session::{Place, Request, Sessions};
+use crate::spool::disk::Disk;
+use crate::spool::job::{DestinationDone, Done, Job};
+use crate::spool::{Health, OpenError, Spool};
+use crate::time::{Now, Throttle, Turn};
+
+const HISTORY_BYTES_MAX: u64 = 8 << 20;
+/// On stopping: for answers to the requests in flight, and for everything.
+const ANSWERS_WAIT: Duration = Duration::from_secs(1);
+const STOP_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Output {
+    pub jobs: Vec<Job>,
+    pub replies: Vec<Reply>,
+    /// By index into `diameter.peers`.
+    pub links: Vec<(usize, LinkCommand)>,
+}
+
+pub struct Engine {
+    config: Arc<Config>,
+    sessions: Sessions,
+    spool: Spool,
+    destination: Destination,
+    replies: Replies,
+    /// The record that a request became, or a later one of its session.
+    retransmissions: RetransmissionCache<u64>,
+    clients: Vec<ClientState>,
+    discards: Discards,
+    counters: RadiusCounters,
+    losses: Throttle,
+    stop_began: Option<Duration>,
+}
+
+impl Engine {
+    /// Recovers the spool, which blocks. The caller must hold its lock.
+    pub fn open(config: Arc<Config>, disk: &dyn Disk, mut rng: Rng, now: Now) -> Result<Self, OpenError> {
+        let host = config.diameter.settings.origin.host.clone();
+        let history_bytes = HISTORY_BYTES_MAX.min(config.spool.bytes_max / 16) as usize;
+        let mut sessions = Sessions::new(host, config.sessions, history_bytes, rng.fork());
+        let (spool, standing) = Spool::open(disk, config.spool.bytes_max, &mut sessions, rng.fork(), now)?;
+        Ok(Self {
+            destination: Destination::open(&config.diameter, config.mapping.clone(), standing, &spool, disk, rng)?,
+            sessions,
+            spool,
+            replies: Replies::new(config.radius.reply_wait),
+            retransmissions: RetransmissionCache::default(),
+            clients: vec![ClientState::default(); config.radius.clients.len()],
+            discards: Discards::new(),
+            counters: RadiusCounters::default(),
+            losses: Throttle::default(),
+            stop_began: None,
+            config,
+        })
+    }
+
+    /// While this is false, datagrams should stay in their sockets.
+    pub fn wants_requests(&self) -> bool {
+        self.stop_began.is_none() && !self.spool.is_busy()
+    }
+
+    pub fn handle_intake(&mut self, mut intake: Intake, now: Now) {
+        for discarded in &intake.discarded {
+            self.discard(discarded, now);
+        }
+        for (request, packet) in intake.drain() {
+            self.handle_request(request, packet, now);
+        }
+    }
+
+    fn discard(&mut self, discarded: &Discarded, now: Now) {
+        if let Some(client) = discarded.client {
+            self.clients[client].counters.discarded += 1;
+        }
+        self.discards.note(discarded, &self.config.radius, now);
+    }
+
+    fn handle_request(&mut self, authentic: Authentic, packet: Packet, now: Now) {
+        let Authentic { reply, client: index, accounting, .. } = authentic;
+        let Some((facts, digest)) = accounting else {
+            self.counters.status_server += 1;
+            // RFC 5997 §4.2: silence tells the NAS to stay with its other server.
+            return self.replies.earned.extend(self.spool.can_store().then_some(reply));
+        };
+        let (client, state) = (&self.config.radius.clients[index], &mut self.clients[index]);
+        state.counters.requests += 1;
+        let path = reply.path;
+        let source = SocketAddr::new(path.nas.ip().to_canonical(), path.nas.port());
+        // No server will ever see an unusable record, so storing it is all there is to wait for.
+        let mode = if facts.unusable.is_some() { ReplyMode::Stored } else { client.reply };
+        let waiter = Waiter { reply, likeness: Likeness::new(digest.key, digest.fingerprint), mode, arrival: now.uptime };
+
+        let key = self.retransmissions.key(path, packet);
+        if let Some(seq) = key.and_then(|key| self.retransmissions.get(key, now)) {
+            state.counters.duplicates += 1;
+            if seq < self.spool.log.durable_end() {
+                self.replies.handle_retry(seq, waiter, &self.destination);
+            }
+            return;
+        }
+        let time = self.spool.time(now);
+        let request = Request { packet, facts: &facts, digest, source, client: &client.name, policy: &client.policy, time };
+        let seq = match self.sessions.place(&request) {
+            Place::Duplicate { last_seq } => {
+                state.counters.duplicates += 1;
+                last_seq
+            }
+            Place::New(_) if !state.is_within(client.rate_limit, now) => {
+                return self.discard(&Discarded { source, client: Some(index), cause: Discard::RateLimited }, now);
+            }
+            Place::New(_) if !self.spool.can_store() => return self.handle_unstorable(waiter, now),
+            Place::New(home) => self.sessions.admit(&request, home, &mut self.spool.log),
+        };
+        if let Some(key) = key {
+            self.retransmissions.insert(key, seq);
+        }
+        if seq < self.spool.log.durable_end() {
+            self.replies.handle_retry(seq, waiter, &self.destination);
+        } else if !self.spool.log.is_failing() {
+            self.replies.await_sync(seq, waiter);
+        }
+    }
+
+    fn handle_unstorable(&mut self, waiter: Waiter, now: Now) {
+        let is_chosen = self.config.spool.when_full == WhenFull::Discard && self.spool.health() == Health::Full;
+        if !is_chosen || waiter.mode == ReplyMode::Delivered {
+            self.counters.not_stored += 1;
+            return;
+        }
+        self.counters.answered_not_stored += 1;
+        self.replies.earned.push(waiter.reply);
+        if let Some(suppressed) = self.losses.pass(now) {
+            error!(suppressed, "a record is answered and lost: the spool is full, and spool.when_full is `discard`");
+        }
+    }
+
+    pub fn handle_link(&mut self, peer: usize, event: LinkEvent, now: Now) {
+        self.destination.handle_link(peer, event, now);
+    }
+
+    pub fn handle_done(&mut self, done: Done, now: Now) {
+        let done = match done {
+            Done::Spool(done) => done,
+            Done::Destination(done) => {
+                if !matches!(done, DestinationDone::Read(_)) {
+                    self.spool.expect_other_sizes();
+                }
+                return self.destination.handle_done(done, now);
+            }
+        };
+        let is_prompt = self.destination.is_reachable() && !self.destination.has_backlog(&self.spool);
+        if let Some(chunk) = self.spool.handle_done(done, now) {
+            self.destination.offer(&chunk);
+            self.replies.handle_sync(chunk.seqs.end, is_prompt, &self.destination);
+        } else if self.spool.log.is_failing() {
+            self.replies.forget_unsynced();
+        }
+    }
+
+    /// Does what is due. Returns the uptime at which it must be called again if nothing happens.
+    pub fn advance(&mut self, now: Now, output: &mut Output) -> Option<Duration> {
+        let turn = &mut Turn::new(now);
+        if let Some(began) = self.stop_began {
+            if !self.destination.has_flights() || turn.is_due(began + ANSWERS_WAIT) {
+                self.destination.disconnect(now);
+            }
+            turn.is_due(began + STOP_WAIT);
+        } else if self.spool.can_store() && !self.spool.is_busy() {
+            self.sessions.sweep(self.spool.time(now), &mut self.spool.log);
+            turn.wake(self.sessions.sweep_due_ms().map(|due_ms| self.spool.uptime_at(due_ms)));
+        }
+        self.spool.advance(&self.sessions, self.destination.horizon(), turn, &mut output.jobs);
+        self.destination.advance(&self.spool, turn, &mut output.jobs, &mut output.links);
+        self.replies.advance(&mut self.destination, turn);
+        self.counters.responses += self.replies.earned.len() as u64;
+        output.replies.append(&mut self.replies.earned);
+        turn.wake_at
+    }
+
+    /// Takes no more requests, finishes what is in hand, and takes leave of the peers.
+    pub fn stop(&mut self, now: Now) {
+        self.stop_began.get_or_insert(now.uptime);
+        self.destination.stop_sending();
+    }
+
+    pub fn is_stopped(&self, now: Now) -> bool {
+        let is_synced = self.spool.log.durable_end() == self.spool.log.next_seq();
+        self.stop_began.is_some_and(|began| is_synced && self.destination.is_stopped() || now.uptime >= began + STOP_WAIT)
+    }
+
+    pub fn ledger(&self) -> Ledger {
+        self.destination.ledger(&self.spool)
+    }
+
+    pub fn status(&self, now: Now) -> Status {
+        let clients = self.config.radius.clients.iter().zip(&self.clients);
+        Status {
+            version: env!("CARGO_PKG_VERSION"),
+            running: true,
+            uptime_seconds: now.uptime.as_secs(),
+            destinations: vec![self.destination.status(&self.spool)],
+            spool: SpoolStatus { health: self.spool.health(), sizes: self.spool.sizes() },
+            radius: RadiusStatus {
+                listen: Vec::new(),
+                requests: self.clients.iter().map(|client| client.counters.requests).sum(),
+                duplicates: self.clients.iter().map(|client| client.counters.duplicates).sum(),
+                counters: self.counters,
+                discarded: self.discards.counts.clone(),
+                kernel_drops: 0,
+                send_failures: 0,
+            },
+            clients: clients.map(|(client, state)| ClientStatus { name: client.name.clone(), counters: state.counters }).collect(),
+            sessions: SessionStatus { remembered: self.sessions.remembered(), counters: self.sessions.counters },
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Wires the stages together: `engine` decides, and `daemon` owns the sockets, threads and clock.
+
+mod clients;
+pub mod engine;
+pub mod intake;
+mod replies;
+pub mod status;

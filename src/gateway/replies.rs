@@ -1,0 +1,161 @@
+//! Holding each Accounting-Response until its request has earned it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::intake::Reply;
+use crate::config::ReplyMode;
+use crate::delivery::{Destination, Likeness, News};
+use crate::time::{Now, Turn};
+
+const WAITING_MAX: usize = 65_536;
+const WAITING_PER_RECORD_MAX: usize = 4;
+/// By then the NAS has given up on this attempt. Its retry waits afresh.
+const DELIVERED_WAIT: Duration = Duration::from_secs(60);
+/// Deadlines are found by looking at every waiter, at most this often.
+const SCAN_GAP: Duration = Duration::from_millis(20);
+
+pub struct Waiter {
+    pub reply: Reply,
+    pub likeness: Likeness,
+    pub mode: ReplyMode,
+    pub arrival: Duration,
+}
+
+pub struct Replies {
+    /// Earned, and ready to be sent.
+    pub earned: Vec<Reply>,
+    unsynced: VecDeque<(u64, Waiter)>,
+    undelivered: HashMap<u64, SmallVec<[Waiter; 1]>>,
+    reply_wait: Duration,
+    scan_at: Option<Duration>,
+    was_reachable: bool,
+}
+
+impl Replies {
+    pub fn new(reply_wait: Duration) -> Self {
+        Self {
+            earned: Vec::new(),
+            unsynced: VecDeque::new(),
+            undelivered: HashMap::default(),
+            reply_wait,
+            scan_at: None,
+            was_reachable: true,
+        }
+    }
+
+    pub fn await_sync(&mut self, seq: u64, waiter: Waiter) {
+        if self.unsynced.len() < WAITING_MAX {
+            self.unsynced.push_back((seq, waiter));
+        }
+    }
+
+    /// After a failed write. The NASes try again, here or at their other server.
+    pub fn forget_unsynced(&mut self) {
+        self.unsynced.clear();
+    }
+
+    /// `is_prompt` if an ACA for these records can be expected soon.
+    pub fn handle_sync(&mut self, durable_end: u64, is_prompt: bool, destination: &Destination) {
+        while self.unsynced.front().is_some_and(|(seq, _)| *seq < durable_end)
+            && let Some((seq, waiter)) = self.unsynced.pop_front()
+        {
+            self.handle_stored(seq, waiter, is_prompt, destination);
+        }
+    }
+
+    /// For a retry of a record that is durable.
+    pub fn handle_retry(&mut self, seq: u64, waiter: Waiter, destination: &Destination) {
+        let is_original_waiting = self.undelivered.contains_key(&seq);
+        self.handle_stored(seq, waiter, is_original_waiting, destination);
+    }
+
+    fn handle_stored(&mut self, seq: u64, waiter: Waiter, is_prompt: bool, destination: &Destination) {
+        let has_room = self.undelivered.len() < WAITING_MAX;
+        match waiter.mode {
+            ReplyMode::Stored => return self.earned.push(waiter.reply),
+            ReplyMode::Auto if !is_prompt || !has_room => return self.earned.push(waiter.reply),
+            _ if destination.is_closed(seq) => return self.earned.extend(earned_at_close(waiter, destination)),
+            _ if !has_room => return,
+            _ => {}
+        }
+        let deadline = deadline(&waiter, self.reply_wait);
+        self.scan_at = Some(self.scan_at.map_or(deadline, |at| at.min(deadline)));
+        let waiters = self.undelivered.entry(seq).or_default();
+        // RFC 5080 §2.2.2: a retransmission of a request in progress gets no response of its own.
+        if let Some(same) = waiters.iter_mut().find(|known| known.reply == waiter.reply) {
+            if waiter.mode == ReplyMode::Delivered {
+                same.arrival = waiter.arrival;
+            }
+            return;
+        }
+        if waiters.len() == WAITING_PER_RECORD_MAX {
+            waiters.remove(0);
+        }
+        waiters.push(waiter);
+    }
+
+    pub fn advance(&mut self, destination: &mut Destination, turn: &mut Turn) {
+        let mut news = std::mem::take(&mut destination.news);
+        for (seq, news) in news.drain(..) {
+            let Some(mut waiters) = self.undelivered.remove(&seq) else { continue };
+            if news == News::Closed {
+                self.earned.extend(waiters.into_iter().filter_map(|waiter| earned_at_close(waiter, destination)));
+                continue;
+            }
+            waiters.retain(|waiter| !release_if_auto(waiter, &mut self.earned));
+            if !waiters.is_empty() {
+                self.undelivered.insert(seq, waiters);
+            }
+        }
+        destination.news = news;
+
+        let is_reachable = destination.is_reachable();
+        let is_cut_off = std::mem::replace(&mut self.was_reachable, is_reachable) && !is_reachable;
+        if self.undelivered.is_empty() {
+            self.scan_at = None;
+        } else if is_cut_off || self.scan_at.is_some_and(|at| turn.now.uptime >= at) {
+            self.scan(is_reachable, turn.now);
+        }
+        turn.wake(self.scan_at);
+    }
+
+    fn scan(&mut self, is_reachable: bool, now: Now) {
+        let mut next = Duration::MAX;
+        let mut released = Vec::new();
+        self.undelivered.retain(|&seq, waiters| {
+            waiters.retain(|waiter| {
+                let deadline = deadline(waiter, self.reply_wait);
+                let is_auto = waiter.mode == ReplyMode::Auto;
+                let stays = now.uptime < deadline && (is_reachable || !is_auto);
+                if stays {
+                    next = next.min(deadline);
+                } else if is_auto {
+                    released.push((seq, waiter.reply.clone()));
+                }
+                stays
+            });
+            !waiters.is_empty()
+        });
+        released.sort_by_key(|(seq, _)| *seq);
+        self.earned.extend(released.into_iter().map(|(_, reply)| reply));
+        self.scan_at = (next < Duration::MAX).then(|| next.max(now.uptime + SCAN_GAP));
+    }
+}
+
+fn deadline(waiter: &Waiter, reply_wait: Duration) -> Duration {
+    waiter.arrival + if waiter.mode == ReplyMode::Auto { reply_wait } else { DELIVERED_WAIT }
+}
+
+fn earned_at_close(waiter: Waiter, destination: &Destination) -> Option<Reply> {
+    (waiter.mode != ReplyMode::Delivered || !destination.has_refused(waiter.likeness)).then_some(waiter.reply)
+}
+
+fn release_if_auto(waiter: &Waiter, earned: &mut Vec<Reply>) -> bool {
+    let is_auto = waiter.mode == ReplyMode::Auto;
+    earned.extend(is_auto.then(|| waiter.reply.clone()));
+    is_auto
+}

@@ -1,0 +1,65 @@
+//! What `radiam status --json` prints. The keys are a public interface.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use serde::Serialize;
+
+use super::clients::ClientCounters;
+use crate::{delivery, session, spool};
+
+#[derive(Serialize)]
+pub struct Status {
+    pub version: &'static str,
+    pub running: bool,
+    pub uptime_seconds: u64,
+    pub destinations: Vec<delivery::Status>,
+    pub spool: SpoolStatus,
+    pub radius: RadiusStatus,
+    pub clients: Vec<ClientStatus>,
+    pub sessions: SessionStatus,
+}
+
+#[derive(Serialize)]
+pub struct SpoolStatus {
+    pub health: spool::Health,
+    #[serde(flatten)]
+    pub sizes: spool::Sizes,
+}
+
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct RadiusCounters {
+    pub responses: u64,
+    pub status_server: u64,
+    /// Left unanswered because the spool was full or failing.
+    pub not_stored: u64,
+    /// Lost by `spool.when_full: discard`.
+    pub answered_not_stored: u64,
+}
+
+#[derive(Serialize)]
+pub struct RadiusStatus {
+    pub listen: Vec<SocketAddr>,
+    pub requests: u64,
+    pub duplicates: u64,
+    #[serde(flatten)]
+    pub counters: RadiusCounters,
+    pub discarded: BTreeMap<&'static str, u64>,
+    /// Datagrams that found a socket's buffer full.
+    pub kernel_drops: u64,
+    pub send_failures: u64,
+}
+
+#[derive(Serialize)]
+pub struct ClientStatus {
+    pub name: String,
+    #[serde(flatten)]
+    pub counters: ClientCounters,
+}
+
+#[derive(Serialize)]
+pub struct SessionStatus {
+    pub remembered: usize,
+    #[serde(flatten)]
+    pub counters: session::Counters,
+}
