@@ -1,15 +1,18 @@
 //! The inside of the `radiam` binary. This is not a public API: any release may change it.
 #![doc(hidden)]
 
+pub mod cli;
 pub mod codec;
 pub mod config;
 pub mod diameter;
 pub mod dictionary;
 pub mod input;
+pub mod load;
 pub mod mapping;
 pub mod radius;
 pub mod record;
 pub mod session;
+pub mod sink;
 pub mod text;
 pub mod time;
 

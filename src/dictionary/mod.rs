@@ -1,6 +1,7 @@
 //! Names and types of RADIUS attributes and Diameter AVPs, from the files in `dictionaries/`.
 
 pub mod diameter;
+pub mod display;
 pub mod radius;
 
 use std::sync::LazyLock;
