@@ -225,6 +225,18 @@ fn sink_refuses_what_it_cannot_serve() {
 }
 
 #[test]
+fn sink_takes_a_reset_after_a_dpr_for_an_orderly_close() {
+    let (mut process, address) = sink("--quiet");
+    let mut peer = Peer::open(address);
+    let dpr = base_request(command::DISCONNECT_PEER, &[(avp::DISCONNECT_CAUSE, 0)]);
+    assert_eq!(peer.result(&dpr), Some(2001));
+    socket2::SockRef::from(&peer.0).set_linger(Some(Duration::ZERO)).unwrap();
+    drop(peer);
+    let line = (&mut process.stderr).lines().nth(1).unwrap().unwrap();
+    assert!(line.ends_with(" closed"), "{line}");
+}
+
+#[test]
 fn sink_leaves_quietly_and_acknowledges_nothing_when_its_reader_has_gone() {
     let (mut process, address) = sink("");
     drop(process.child.stdout.take());
@@ -324,7 +336,8 @@ fn load_retries_and_believes_no_forged_response() {
         server.0.send_to(datagram, source).unwrap();
     }
     assert_eq!(server.serve_one().0.get_authenticator(), first.get_authenticator());
-    let (status, report, _) = process.finish_json();
+    let (status, report, stderr) = process.finish_json();
+    assert!(stderr.contains("include waits for --timeout"), "{stderr}");
     assert_eq!((status, &report["bad_responses"], &report["answered"]), (0, &json!(3), &json!(1)));
 }
 
@@ -342,6 +355,29 @@ fn load_names_the_likely_cause_of_unanswered_records() {
     let (status, report, stderr) = server.load(arguments).finish_json();
     assert_eq!((status, &report["retransmissions"]), (1, &json!(10)));
     assert!(stderr.contains("port was closed"), "{stderr}");
+}
+
+#[test]
+fn both_run_inside_another_program() {
+    use radiam::{load, sink};
+
+    let server = RadiusServer::bind();
+    let secret = radiam::radius::Secret::new(SECRET);
+    let mut options = load::Options::new(server.0.local_addr().unwrap(), secret);
+    (options.workload.records, options.timeout) = (Some(1), Duration::from_secs(3600));
+    let run = std::thread::spawn(move || load::run(&options, &mut ()));
+    server.serve_one();
+    assert_eq!(run.join().unwrap().unwrap().counts.answered, 1);
+
+    let sink = sink::Sink::bind(sink::Options { count: Some(1), ..Default::default() }).unwrap();
+    let address = sink.local_addr();
+    let peer = std::thread::spawn(move || Peer::open(address).result(&acr("a", 4)));
+    let (lines, printed) = std::sync::mpsc::sync_channel(1);
+    let observer = move |acr: &sink::Acr| lines.send(acr.line()).unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let served = runtime.block_on(runtime.spawn(sink.serve(observer, std::future::pending())));
+    assert_eq!((served.unwrap().unwrap().unique, peer.join().unwrap()), (1, Some(2001)));
+    assert_eq!(printed.recv().unwrap(), "INTERIM   4 a");
 }
 
 #[test]

@@ -17,7 +17,7 @@ use nix::sys::signal::{SigSet, Signal};
 use crate::config::units::parse_duration;
 use crate::input;
 use crate::load::generator::{NASES_MAX, SESSIONS_MAX};
-use crate::load::{self, Counts, Observer, Options, PORTS_MAX, WINDOW_MAX, Workload};
+use crate::load::{self, Counts, Ending, Observer, Options, PORTS_MAX, WINDOW_MAX, Workload};
 use crate::radius::Secret;
 
 const ACCOUNTING_PORT: u16 = 1813;
@@ -198,14 +198,38 @@ impl Observer for Progress<'_> {
         let records = self.options.workload.records;
         let by_count = records.map_or(0.0, |all| (answered + unanswered) as f64 / all as f64);
         let by_time = self.options.duration.map_or(0.0, |all| elapsed.div_duration_f64(all));
-        self.bar.set_position((by_count.max(by_time).min(1.0) * PROGRESS_STEPS as f64) as u64);
         let rate = answered as f64 / elapsed.as_secs_f64();
         self.bar.set_message(format!("{answered} answered, {rate:.0}/s, {retransmissions} resent"));
+        self.bar.set_position((by_count.max(by_time).min(1.0) * PROGRESS_STEPS as f64) as u64);
         match self.signal_waiter.is_finished() {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),
         }
     }
+}
+
+/// What would make a reader take the report's figures for more than they are.
+fn warnings(options: &Options, counts: &Counts, ending: Ending) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if counts.retransmissions > 0 && counts.answered > 0 {
+        warnings.push(
+            "requests were lost or timed out, so the rate and latency include waits for \
+             --timeout; a smaller --window may fit the server's receive buffer"
+                .to_owned(),
+        );
+    }
+    if let (Some(rate), Some(duration)) = (options.rate, options.duration) {
+        let due = (rate * duration.as_secs_f64()) as u64;
+        let due = due.min(options.workload.records.unwrap_or(u64::MAX));
+        if ending == Ending::Completed && counts.sent < due - due / 100 {
+            warnings.push(format!(
+                "--rate was not reached: {} of the {due} records that were due were sent, and \
+                 the latency leaves out the rest",
+                counts.sent
+            ));
+        }
+    }
+    warnings
 }
 
 /// Must be called before the process has other threads, which would take the signals.
@@ -227,8 +251,28 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => return Err(error.into()),
         _ => {}
     }
+    for warning in warnings(&options, &report.counts, report.ending) {
+        let _ = writeln!(io::stderr(), "warning: {warning}");
+    }
     let Some(cause) = report.cause else { return Ok(ExitCode::SUCCESS) };
     let Counts { unanswered, sent, .. } = report.counts;
     let _ = writeln!(io::stderr(), "error: {unanswered} of {sent} records unanswered; {cause}");
     Ok(ExitCode::FAILURE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_that_was_not_reached_is_pointed_out() {
+        let mut options = Options::new(([127, 0, 0, 1], 0).into(), Secret::new("secret"));
+        (options.rate, options.duration) = (Some(100.0), Some(Duration::from_secs(10)));
+        let sent = |sent| Counts { sent, answered: sent, ..Counts::default() };
+        assert!(warnings(&options, &sent(600), Ending::Completed)[0].contains("600 of the 1000"));
+        assert!(warnings(&options, &sent(995), Ending::Completed).is_empty());
+        assert!(warnings(&options, &sent(600), Ending::Interrupted).is_empty());
+        options.workload.records = Some(600);
+        assert!(warnings(&options, &sent(600), Ending::Completed).is_empty());
+    }
 }

@@ -61,7 +61,11 @@ pub async fn serve<O: Observer>(shared: Arc<Shared<O>>, stream: TcpStream, peer:
     let Ok(local) = stream.local_addr() else { return };
     let (link, framer, outbox) = (Link::new(local.ip()), Framer::default(), Outbox::default());
     let mut connection = Connection { shared, peer, link, framer, outbox };
-    let fault = connection.run(stream).await.err();
+    let fault = match connection.run(stream).await {
+        // Some peers, python-diameter among them, close with a reset once they have their DPA.
+        Err(Fault::Io(_)) if connection.link.is_leaving => None,
+        outcome => outcome.err(),
+    };
     connection.shared.lock().observer.event(peer, Event::Closed(fault));
 }
 

@@ -92,11 +92,13 @@ pub struct Link {
     local: IpAddr,
     /// Empty until the capabilities exchange.
     applications: Vec<u32>,
+    /// Whether the peer has sent a DPR.
+    pub is_leaving: bool,
 }
 
 impl Link {
     pub fn new(local: IpAddr) -> Self {
-        Self { local, applications: Vec::new() }
+        Self { local, applications: Vec::new(), is_leaving: false }
     }
 
     pub fn is_open(&self) -> bool {
@@ -162,6 +164,7 @@ impl Server {
                     self.summary.received += 1;
                     self.summary.invalid += 1;
                 }
+                link.is_leaving |= command == command::DISCONNECT_PEER;
                 let own = if is_served { header.application } else { application::COMMON };
                 self.options.origin.answer_other(out, &message, own);
             }
