@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::process::{Child, ChildStderr, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -242,7 +242,10 @@ fn sink_leaves_quietly_and_acknowledges_nothing_when_its_reader_has_gone() {
     drop(process.child.stdout.take());
     // A child that another test is starting may hold a copy of the pipe for a moment.
     let mut peer = Peer::open(address);
-    assert!((0..100).any(|number| peer.ask(&acr("a", number)).is_none()));
+    let started = Instant::now();
+    while peer.ask(&acr("a", 0)).is_some() {
+        assert!(Some(started.elapsed()) < PATIENCE);
+    }
     drop(peer);
     let (status, _, stderr) = process.finish();
     assert_eq!(status, 0, "{stderr}");
