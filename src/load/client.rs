@@ -67,6 +67,7 @@ pub struct Client<'a> {
     /// Set once no more records are to be started.
     ending: Option<Ending>,
     abandon_at: Option<Duration>,
+    answered_after_duration: u64,
     pub outbox: Outbox,
     pub counts: Counts,
     pub latency_micros: Histogram<u64>,
@@ -87,6 +88,7 @@ impl<'a> Client<'a> {
             last_answer: None,
             ending: None,
             abandon_at: None,
+            answered_after_duration: 0,
             outbox: Outbox::default(),
             counts: Counts::default(),
             latency_micros: Histogram::new_with_max(LATENCY_MICROS_MAX, 3)
@@ -100,6 +102,14 @@ impl<'a> Client<'a> {
 
     pub fn ending(&self) -> Ending {
         self.ending.unwrap_or(Ending::Completed)
+    }
+
+    /// Records answered in a second. The time after the duration is left out, or the retry of one
+    /// lost packet would add seconds in which nothing was offered.
+    pub fn rate(&self, elapsed: Duration) -> f64 {
+        let period = self.options.duration.map_or(elapsed, |end| end.min(elapsed));
+        let answered = self.counts.answered - self.answered_after_duration;
+        answered as f64 / period.as_secs_f64().max(1e-6)
     }
 
     pub fn interrupt(&mut self, now: Now) {
@@ -268,6 +278,8 @@ impl<'a> Client<'a> {
                 let latency = now.uptime.saturating_sub(request.intended);
                 self.latency_micros.saturating_record(latency.as_micros() as u64);
                 self.counts.answered += 1;
+                self.answered_after_duration +=
+                    u64::from(self.options.duration.is_some_and(|end| end < now.uptime));
                 self.last_answer = Some(now.uptime);
                 self.finish(index, &request.record);
                 observer.answered(&request.record, latency);
@@ -353,6 +365,19 @@ mod tests {
         let third = poll(&mut client, 1000);
         answer(&mut client, &third[0], "secret", 1000);
         assert!(client.latency_micros.equivalent(client.latency_micros.max(), 800_000));
+    }
+
+    #[test]
+    fn a_straggler_does_not_stretch_the_period_of_the_rate() {
+        let duration = Some(Duration::from_secs(1));
+        let options = Options { rate: Some(10.0), duration, ..options() };
+        let mut client = Client::new(&options, 8);
+        let requests = poll(&mut client, 950);
+        for request in &requests[1..] {
+            answer(&mut client, request, "secret", 960);
+        }
+        answer(&mut client, &requests[0], "secret", 3000);
+        assert_eq!((client.counts.answered, client.rate(at(3000).uptime)), (10, 9.0));
     }
 
     #[test]

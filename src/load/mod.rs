@@ -122,7 +122,8 @@ pub fn run(options: &Options, observer: &mut impl Observer) -> Result<Report, Er
         client.poll(now, observer);
         if client.is_done() {
             let (counts, latency) = (client.counts, &client.latency_micros);
-            return Ok(Report::new(counts, latency, now.uptime, client.ending(), ports.error));
+            let (rate, ending) = (client.rate(now.uptime), client.ending());
+            return Ok(Report::new(counts, latency, now.uptime, rate, ending, ports.error));
         }
         ports.send(&client.outbox);
 

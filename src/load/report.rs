@@ -65,7 +65,7 @@ pub struct Report {
     #[serde(flatten)]
     pub counts: Counts,
     pub seconds: f64,
-    /// Records answered in a second.
+    /// Records answered in a second, up to the end of the run's duration if it has one.
     pub rate: f64,
     /// None if nothing was answered.
     pub latency_ms: Option<Latency>,
@@ -80,6 +80,7 @@ impl Report {
         counts: Counts,
         latency_micros: &Histogram<u64>,
         elapsed: Duration,
+        rate: f64,
         ending: Ending,
         network_error: Option<Errno>,
     ) -> Self {
@@ -97,7 +98,7 @@ impl Report {
         Self {
             counts,
             seconds,
-            rate: (counts.answered as f64 / seconds * 10.0).round() / 10.0,
+            rate: (rate * 10.0).round() / 10.0,
             latency_ms: (counts.answered > 0).then_some(Latency { p50, p90, p99, p99_9, max }),
             ending,
             cause: (counts.unanswered > 0).then_some(cause),
