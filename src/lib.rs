@@ -1,6 +1,8 @@
 //! The inside of the `radiam` binary. This is not a public API: any release may change it.
 #![doc(hidden)]
 
+pub mod admin;
+pub mod cli;
 pub mod codec;
 pub mod config;
 pub mod delivery;
@@ -8,10 +10,12 @@ pub mod diameter;
 pub mod dictionary;
 pub mod gateway;
 pub mod input;
+pub mod load;
 pub mod mapping;
 pub mod radius;
 pub mod record;
 pub mod session;
+pub mod sink;
 pub mod spool;
 pub mod text;
 pub mod time;

@@ -220,6 +220,7 @@ impl Engine {
             version: env!("CARGO_PKG_VERSION"),
             running: true,
             uptime_seconds: now.uptime.as_secs(),
+            ledger: self.ledger(),
             destinations: vec![self.destination.status(&self.spool)],
             spool: SpoolStatus { health: self.spool.health(), sizes: self.spool.sizes() },
             radius: RadiusStatus {

@@ -13,6 +13,8 @@ pub struct Status {
     pub version: &'static str,
     pub running: bool,
     pub uptime_seconds: u64,
+    /// The default destination's.
+    pub ledger: delivery::Ledger,
     pub destinations: Vec<delivery::Status>,
     pub spool: SpoolStatus,
     pub radius: RadiusStatus,
