@@ -1,4 +1,90 @@
 //! The command line.
 
-pub mod load;
-pub mod sink;
+mod demo;
+mod load;
+mod run;
+mod sink;
+mod spool;
+mod status;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+
+type Outcome = Result<ExitCode, Box<dyn Error>>;
+
+/// A RADIUS-to-Diameter accounting gateway that keeps every record it answers
+#[derive(Parser)]
+#[command(name = "radiam", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    Run(ConfigFile),
+    /// Show the gateway at work, with a Diameter server and NASes of its own on loopback
+    Demo,
+    /// Validate the configuration and its mappings; exit 0 or 1
+    Check(ConfigFile),
+    /// Show the ledger, peers and clients
+    Status(status::Args),
+    /// Look into the spool
+    #[command(subcommand)]
+    Spool(spool::Command),
+    Sink(sink::Args),
+    Load(load::Args),
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file
+    #[arg(short = 'c', long = "config", value_name = "FILE", default_value = "radiam.yaml")]
+    path: PathBuf,
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Run(file) => run::run(&file.path),
+        Command::Demo => demo::run(),
+        Command::Check(file) => run::check(&file.path),
+        Command::Status(args) => status::run(args),
+        Command::Spool(command) => spool::run(command),
+        Command::Sink(args) => sink::run(args),
+        Command::Load(args) => load::run(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        let _ = writeln!(io::stderr(), "error: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+fn start_logging(level: tracing::Level) {
+    let builder =
+        tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level).with_target(false);
+    builder.log_internal_errors(false).init();
+}
+
+/// Completes on SIGINT or SIGTERM. The handlers are in place when this returns.
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

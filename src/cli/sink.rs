@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::value_parser;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::units::parse_duration;
 use crate::diameter::base::Origin;
@@ -85,15 +84,8 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
 
 async fn serve(sink: Sink, format: Format) -> io::Result<Summary> {
     // Whoever reads the address may send a signal at once, so the handlers come first.
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
+    let stop = super::stop_signal()?;
     let _ = io::stderr().write_all(format!("listening on {}\n", sink.local_addr()).as_bytes());
-    let stop = async {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    };
     sink.serve(Printer::new(format), stop).await
 }
 

@@ -14,7 +14,9 @@ pub enum Meaning {
 pub fn meaning(answer: &Message) -> Meaning {
     match answer.result_code() {
         Some(2000..3000) if !answer.header.has(flag::ERROR) => Meaning::Delivered,
-        Some(result::COMMAND_UNSUPPORTED | result::INVALID_HDR_BITS | result::INVALID_AVP_BITS) => Meaning::Refused,
+        Some(result::COMMAND_UNSUPPORTED | result::INVALID_HDR_BITS | result::INVALID_AVP_BITS) => {
+            Meaning::Refused
+        }
         None | Some(2000..5000) => Meaning::TryAgain,
         Some(_) => Meaning::Refused,
     }

@@ -33,7 +33,14 @@ impl Ledger {
     /// `open` of the records below `next_seq` are pending.
     pub fn new(stored: u64, next_seq: u64, open: usize, closed: Closed) -> Self {
         let Closed { delivered, rejected, left_out, lost } = closed;
-        Self { stored, delivered, pending: stored - next_seq + open as u64, rejected, left_out, lost }
+        Self {
+            stored,
+            delivered,
+            pending: stored - next_seq + open as u64,
+            rejected,
+            left_out,
+            lost,
+        }
     }
 }
 
@@ -87,7 +94,9 @@ impl Books {
     }
 
     pub fn is_settled(&self) -> bool {
-        self.saved == Some(self.closed) && !self.filings.is_running() && self.unfiled.seqs.is_empty()
+        self.saved == Some(self.closed)
+            && !self.filings.is_running()
+            && self.unfiled.seqs.is_empty()
     }
 
     pub fn file(&mut self, rejection: &Rejection) {
@@ -155,7 +164,9 @@ impl Books {
                 horizon = if self.held_below > 0 { self.saving.next_seq } else { horizon };
             }
             Some(Err(cause)) => {
-                tracing::warn!("cannot copy long-pending records out of the log, will try again: {cause}");
+                tracing::warn!(
+                    "cannot copy long-pending records out of the log, will try again: {cause}"
+                );
                 self.hold_not_before = now.uptime + HOLD_AFTER;
             }
             None => {}
@@ -167,7 +178,12 @@ impl Books {
     }
 
     /// Returns the records that are now safely among the rejected.
-    pub fn finish_filing(&mut self, mut filing: Filing, outcome: io::Result<()>, now: Now) -> Vec<u64> {
+    pub fn finish_filing(
+        &mut self,
+        mut filing: Filing,
+        outcome: io::Result<()>,
+        now: Now,
+    ) -> Vec<u64> {
         if self.filings.finish("keep a rejected record", outcome, now).is_none() {
             filing.append(&mut self.unfiled);
             self.unfiled = filing;

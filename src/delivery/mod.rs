@@ -141,7 +141,12 @@ impl Destination {
     }
 
     pub fn ledger(&self, spool: &Spool) -> Ledger {
-        Ledger::new(spool.log.durable_end(), self.books.next_seq, self.queue.len(), self.books.closed)
+        Ledger::new(
+            spool.log.durable_end(),
+            self.books.next_seq,
+            self.queue.len(),
+            self.books.closed,
+        )
     }
 
     pub fn is_closed(&self, seq: u64) -> bool {
@@ -154,7 +159,8 @@ impl Destination {
 
     /// Whether any peer is open, or may be in a moment.
     pub fn is_reachable(&self) -> bool {
-        !self.is_stopping && self.routes.iter().any(|route| route.peer.is_open() || route.peer.is_starting())
+        !self.is_stopping
+            && self.routes.iter().any(|route| route.peer.is_open() || route.peer.is_starting())
     }
 
     /// Whether a record that is stored now would wait behind more than a window of others.
@@ -210,7 +216,10 @@ impl Destination {
             route.counters.stray_answers += 1;
             if self.complaints.stray.pass(now).is_some() {
                 let session = record.printable_session_id();
-                warn!(peer = route.peer.name, session, "an answer names another record than its request, and is ignored");
+                warn!(
+                    peer = route.peer.name,
+                    session, "an answer names another record than its request, and is ignored"
+                );
             }
             return;
         }
@@ -231,7 +240,10 @@ impl Destination {
             Meaning::TryAgain => {
                 if let Some(suppressed) = self.complaints.postponed.pass(now) {
                     let result = answer.describe_result();
-                    warn!(peer = route.peer.name, suppressed, "a record will be sent again: the answer was {result}");
+                    warn!(
+                        peer = route.peer.name,
+                        suppressed, "a record will be sent again: the answer was {result}"
+                    );
                 }
                 self.retry_later(seq, peer, now);
             }
@@ -248,7 +260,9 @@ impl Destination {
         let has_other_peer = self.routes.iter().filter(|route| route.peer.is_open()).count() > 1;
         let wait = match pending.attempts {
             1 if has_other_peer => Duration::ZERO,
-            attempts => backoff(FIRST_RETRY, attempts.saturating_sub(1), self.config.settings.reconnect),
+            attempts => {
+                backoff(FIRST_RETRY, attempts.saturating_sub(1), self.config.settings.reconnect)
+            }
         };
         self.queue.retry_at(seq, now.uptime + wait.mul_f64(0.5 + self.rng.f64() / 2.0));
         self.news.push((seq, News::Delayed));
@@ -264,7 +278,8 @@ impl Destination {
                 None | Some(Finding::RetryFirst) => self.queue.retry_first(seq),
                 Some(Finding::RetryLater) => self.retry_later(seq, peer, now),
                 Some(Finding::Guilty) => {
-                    let reason = "the server closes the connection on this record, and answers others";
+                    let reason =
+                        "the server closes the connection on this record, and answers others";
                     self.reject(seq, reason, Some(peer), &[], now);
                 }
             }
@@ -276,13 +291,23 @@ impl Destination {
         let Some(pending) = self.queue.get_mut(seq) else { return };
         pending.is_rejected = true;
         let peer = peer.map_or("", |peer| &self.routes[peer].peer.name);
-        self.books.file(&Rejection { seq, wall_ms: now.wall_ms, record: &pending.payload, reason, peer, answer });
+        self.books.file(&Rejection {
+            seq,
+            wall_ms: now.wall_ms,
+            record: &pending.payload,
+            reason,
+            peer,
+            answer,
+        });
         self.news.push((seq, News::Closed));
         let Some(record) = Record::decode(seq, &pending.payload) else { return };
         self.refusals.add(&record);
         if let Some(suppressed) = self.complaints.rejected.pass(now) {
             let session = record.printable_session_id();
-            warn!(client = record.client, session, suppressed, "a record is kept among the rejected: {reason}");
+            warn!(
+                client = record.client,
+                session, suppressed, "a record is kept among the rejected: {reason}"
+            );
         }
     }
 
@@ -318,18 +343,26 @@ impl Destination {
         while let Some((seq, pending)) = self.queue.peek() {
             let Some(record) = Record::decode(seq, &pending.payload) else { return };
             // An unusable record is an event, and so the first of its Session-Id.
-            if let Some(unusable) = (record.number == 0).then(|| Facts::read(record.packet).unusable).flatten() {
+            if let Some(unusable) =
+                (record.number == 0).then(|| Facts::read(record.packet).unusable).flatten()
+            {
                 self.reject(seq, &unusable.to_string(), None, &[], now);
                 continue;
             }
             let is_exclusive = self.inquiry.must_go_alone(&pending.suspicion);
-            let Some(peer) = route::choose(&self.routes, pending.avoid, is_exclusive) else { return };
+            let Some(peer) = route::choose(&self.routes, pending.avoid, is_exclusive) else {
+                return;
+            };
             let route = &mut self.routes[peer];
             let hop_by_hop = route.next_hop_by_hop();
             let (out, announced_realm) = route.peer.output_and_realm();
             let envelope = Envelope {
                 origin: &self.config.settings.origin,
-                destination_realm: self.config.destination_realm.as_ref().map_or(announced_realm, String::as_bytes),
+                destination_realm: self
+                    .config
+                    .destination_realm
+                    .as_ref()
+                    .map_or(announced_realm, String::as_bytes),
                 hop_by_hop,
                 is_retransmission: pending.is_in_doubt,
                 held_secs: secs(clock_ms.saturating_sub(record.arrival_clock_ms)),
@@ -352,7 +385,11 @@ impl Destination {
         let timed_out = self.routes[peer].take_timed_out(now);
         if !timed_out.is_empty() && self.complaints.timed_out.pass(now).is_some() {
             let (peer, requests) = (&self.routes[peer].peer.name, timed_out.len());
-            warn!(peer, requests, "no answer within diameter.answer_timeout; the records will be sent again");
+            warn!(
+                peer,
+                requests,
+                "no answer within diameter.answer_timeout; the records will be sent again"
+            );
         }
         for seq in timed_out {
             if let Some(pending) = self.queue.get_mut(seq) {
@@ -362,7 +399,13 @@ impl Destination {
         }
     }
 
-    pub fn advance(&mut self, spool: &Spool, turn: &mut Turn, jobs: &mut Vec<Job>, links: &mut Vec<(usize, LinkCommand)>) {
+    pub fn advance(
+        &mut self,
+        spool: &Spool,
+        turn: &mut Turn,
+        jobs: &mut Vec<Job>,
+        links: &mut Vec<(usize, LinkCommand)>,
+    ) {
         for peer in 0..self.routes.len() {
             self.check_timers(peer, turn.now);
         }
@@ -374,7 +417,9 @@ impl Destination {
         }
         self.books.advance(&self.queue, spool, turn, jobs);
         for (peer, route) in self.routes.iter_mut().enumerate() {
-            links.extend(std::iter::from_fn(|| route.peer.poll_command()).map(|command| (peer, command)));
+            links.extend(
+                std::iter::from_fn(|| route.peer.poll_command()).map(|command| (peer, command)),
+            );
             route.book_timers(turn);
         }
     }
@@ -408,6 +453,11 @@ impl Destination {
             counters: route.counters,
             last_error: route.peer.last_error.clone(),
         });
-        Status { name: Self::NAME, ledger: self.ledger(spool), unfit_attributes: self.unfit_attributes, peers: peers.collect() }
+        Status {
+            name: Self::NAME,
+            ledger: self.ledger(spool),
+            unfit_attributes: self.unfit_attributes,
+            peers: peers.collect(),
+        }
     }
 }

@@ -67,8 +67,13 @@ impl Inquiry {
         if record.strikes % 2 == 1 {
             return Finding::RetryFirst;
         }
-        let others_were_answered = std::mem::replace(&mut record.answers, self.answers) < self.answers;
+        let others_were_answered =
+            std::mem::replace(&mut record.answers, self.answers) < self.answers;
         let needed = STRIKES_TO_CONVICT * (1 + self.recent_acquittals(now).min(8));
-        if others_were_answered && record.strikes >= needed { Finding::Guilty } else { Finding::RetryLater }
+        if others_were_answered && record.strikes >= needed {
+            Finding::Guilty
+        } else {
+            Finding::RetryLater
+        }
     }
 }

@@ -75,7 +75,11 @@ impl Queue {
             SessionId::Made { .. } => record.serial,
             SessionId::Given(id) => FixedState::default().hash_one(id),
         };
-        match self.newest.insert(session, record.seq).and_then(|earlier| self.open.get_mut(&earlier)) {
+        match self
+            .newest
+            .insert(session, record.seq)
+            .and_then(|earlier| self.open.get_mut(&earlier))
+        {
             Some(earlier) => earlier.successor = Some(record.seq),
             None => self.ready.push_back(record.seq),
         }
@@ -96,7 +100,11 @@ impl Queue {
     /// The record to send next. It stays so until `pop`.
     pub fn peek(&mut self) -> Option<(u64, &mut Pending)> {
         // A late answer can close a record while it is queued.
-        while self.ready.front().is_some_and(|seq| self.open.get(seq).is_none_or(|pending| pending.is_rejected)) {
+        while self
+            .ready
+            .front()
+            .is_some_and(|seq| self.open.get(seq).is_none_or(|pending| pending.is_rejected))
+        {
             self.ready.pop_front();
         }
         let seq = *self.ready.front()?;

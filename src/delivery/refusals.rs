@@ -31,12 +31,16 @@ pub struct Refusals {
 impl Refusals {
     pub fn load(disk: &dyn Disk, rejected_bytes: u64) -> io::Result<Self> {
         let mut refusals = Self::default();
-        rejected::for_each(disk, rejected_bytes.saturating_sub(RELOADED_BYTES)..rejected_bytes, |rejection| {
-            if let Some(record) = Record::decode(rejection.seq, rejection.record) {
-                refusals.add(&record);
-            }
-            Ok(())
-        })?;
+        rejected::for_each(
+            disk,
+            rejected_bytes.saturating_sub(RELOADED_BYTES)..rejected_bytes,
+            |rejection| {
+                if let Some(record) = Record::decode(rejection.seq, rejection.record) {
+                    refusals.add(&record);
+                }
+                Ok(())
+            },
+        )?;
         Ok(refusals)
     }
 

@@ -53,7 +53,11 @@ pub struct Discards {
 
 impl Discards {
     pub fn new() -> Self {
-        Self { counts: Discard::REASONS.map(|reason| (reason, 0)).into(), complaints: HashMap::default(), prune_at: Duration::ZERO }
+        Self {
+            counts: Discard::REASONS.map(|reason| (reason, 0)).into(),
+            complaints: HashMap::default(),
+            prune_at: Duration::ZERO,
+        }
     }
 
     pub fn note(&mut self, discarded: &Discarded, radius: &config::Radius, now: Now) {

@@ -13,7 +13,9 @@ use tracing::error;
 use super::clients::{ClientState, Discards};
 use super::intake::{Authentic, Discarded, Intake, Reply};
 use super::replies::{Replies, Waiter};
-use super::status::{ClientStatus, RadiusCounters, RadiusStatus, SessionStatus, SpoolStatus, Status};
+use super::status::{
+    ClientStatus, RadiusCounters, RadiusStatus, SessionStatus, SpoolStatus, Status,
+};
 use crate::config::{Config, ReplyMode, WhenFull};
 use crate::delivery::{Destination, Ledger, Likeness};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
@@ -56,13 +58,26 @@ pub struct Engine {
 
 impl Engine {
     /// Recovers the spool, which blocks. The caller must hold its lock.
-    pub fn open(config: Arc<Config>, disk: &dyn Disk, mut rng: Rng, now: Now) -> Result<Self, OpenError> {
+    pub fn open(
+        config: Arc<Config>,
+        disk: &dyn Disk,
+        mut rng: Rng,
+        now: Now,
+    ) -> Result<Self, OpenError> {
         let host = config.diameter.settings.origin.host.clone();
         let history_bytes = HISTORY_BYTES_MAX.min(config.spool.bytes_max / 16) as usize;
         let mut sessions = Sessions::new(host, config.sessions, history_bytes, rng.fork());
-        let (spool, standing) = Spool::open(disk, config.spool.bytes_max, &mut sessions, rng.fork(), now)?;
+        let (spool, standing) =
+            Spool::open(disk, config.spool.bytes_max, &mut sessions, rng.fork(), now)?;
         Ok(Self {
-            destination: Destination::open(&config.diameter, config.mapping.clone(), standing, &spool, disk, rng)?,
+            destination: Destination::open(
+                &config.diameter,
+                config.mapping.clone(),
+                standing,
+                &spool,
+                disk,
+                rng,
+            )?,
             sessions,
             spool,
             replies: Replies::new(config.radius.reply_wait),
@@ -110,7 +125,12 @@ impl Engine {
         let source = SocketAddr::new(path.nas.ip().to_canonical(), path.nas.port());
         // No server will ever see an unusable record, so storing it is all there is to wait for.
         let mode = if facts.unusable.is_some() { ReplyMode::Stored } else { client.reply };
-        let waiter = Waiter { reply, likeness: Likeness::new(digest.key, digest.fingerprint), mode, arrival: now.uptime };
+        let waiter = Waiter {
+            reply,
+            likeness: Likeness::new(digest.key, digest.fingerprint),
+            mode,
+            arrival: now.uptime,
+        };
 
         let key = self.retransmissions.key(path, packet);
         if let Some(seq) = key.and_then(|key| self.retransmissions.get(key, now)) {
@@ -121,14 +141,25 @@ impl Engine {
             return;
         }
         let time = self.spool.time(now);
-        let request = Request { packet, facts: &facts, digest, source, client: &client.name, policy: &client.policy, time };
+        let request = Request {
+            packet,
+            facts: &facts,
+            digest,
+            source,
+            client: &client.name,
+            policy: &client.policy,
+            time,
+        };
         let seq = match self.sessions.place(&request) {
             Place::Duplicate { last_seq } => {
                 state.counters.duplicates += 1;
                 last_seq
             }
             Place::New(_) if !state.is_within(client.rate_limit, now) => {
-                return self.discard(&Discarded { source, client: Some(index), cause: Discard::RateLimited }, now);
+                return self.discard(
+                    &Discarded { source, client: Some(index), cause: Discard::RateLimited },
+                    now,
+                );
             }
             Place::New(_) if !self.spool.can_store() => return self.handle_unstorable(waiter, now),
             Place::New(home) => self.sessions.admit(&request, home, &mut self.spool.log),
@@ -144,7 +175,8 @@ impl Engine {
     }
 
     fn handle_unstorable(&mut self, waiter: Waiter, now: Now) {
-        let is_chosen = self.config.spool.when_full == WhenFull::Discard && self.spool.health() == Health::Full;
+        let is_chosen =
+            self.config.spool.when_full == WhenFull::Discard && self.spool.health() == Health::Full;
         if !is_chosen || waiter.mode == ReplyMode::Delivered {
             self.counters.not_stored += 1;
             return;
@@ -152,7 +184,10 @@ impl Engine {
         self.counters.answered_not_stored += 1;
         self.replies.earned.push(waiter.reply);
         if let Some(suppressed) = self.losses.pass(now) {
-            error!(suppressed, "a record is answered and lost: the spool is full, and spool.when_full is `discard`");
+            error!(
+                suppressed,
+                "a record is answered and lost: the spool is full, and spool.when_full is `discard`"
+            );
         }
     }
 
@@ -170,7 +205,8 @@ impl Engine {
                 return self.destination.handle_done(done, now);
             }
         };
-        let is_prompt = self.destination.is_reachable() && !self.destination.has_backlog(&self.spool);
+        let is_prompt =
+            self.destination.is_reachable() && !self.destination.has_backlog(&self.spool);
         if let Some(chunk) = self.spool.handle_done(done, now) {
             self.destination.offer(&chunk);
             self.replies.handle_sync(chunk.seqs.end, is_prompt, &self.destination);
@@ -207,7 +243,9 @@ impl Engine {
 
     pub fn is_stopped(&self, now: Now) -> bool {
         let is_synced = self.spool.log.durable_end() == self.spool.log.next_seq();
-        self.stop_began.is_some_and(|began| is_synced && self.destination.is_stopped() || now.uptime >= began + STOP_WAIT)
+        self.stop_began.is_some_and(|began| {
+            is_synced && self.destination.is_stopped() || now.uptime >= began + STOP_WAIT
+        })
     }
 
     pub fn ledger(&self) -> Ledger {
@@ -232,8 +270,16 @@ impl Engine {
                 kernel_drops: 0,
                 send_failures: 0,
             },
-            clients: clients.map(|(client, state)| ClientStatus { name: client.name.clone(), counters: state.counters }).collect(),
-            sessions: SessionStatus { remembered: self.sessions.remembered(), counters: self.sessions.counters },
+            clients: clients
+                .map(|(client, state)| ClientStatus {
+                    name: client.name.clone(),
+                    counters: state.counters,
+                })
+                .collect(),
+            sessions: SessionStatus {
+                remembered: self.sessions.remembered(),
+                counters: self.sessions.counters,
+            },
         }
     }
 }

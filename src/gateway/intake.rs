@@ -49,18 +49,28 @@ pub struct Intake {
 
 impl Intake {
     pub fn with_capacity(datagrams: usize) -> Self {
-        Self { authentic: Vec::with_capacity(datagrams), discarded: Vec::new(), bytes: Vec::with_capacity(datagrams * 320) }
+        Self {
+            authentic: Vec::with_capacity(datagrams),
+            discarded: Vec::new(),
+            bytes: Vec::with_capacity(datagrams * 320),
+        }
     }
 
     pub fn add(&mut self, radius: &config::Radius, path: Path, datagram: &[u8]) {
         let source = SocketAddr::new(path.nas.ip().to_canonical(), path.nas.port());
         let Some(index) = radius.prefixes.find(source.ip()) else {
-            return self.discarded.push(Discarded { source, client: None, cause: Discard::UnknownClient });
+            return self.discarded.push(Discarded {
+                source,
+                client: None,
+                cause: Discard::UnknownClient,
+            });
         };
         let client = &radius.clients[index];
         let verified = match verify(datagram, &client.credentials) {
             Ok(verified) => verified,
-            Err(cause) => return self.discarded.push(Discarded { source, client: Some(index), cause }),
+            Err(cause) => {
+                return self.discarded.push(Discarded { source, client: Some(index), cause });
+            }
         };
         let start = self.bytes.len();
         if verified.has_password {
@@ -69,12 +79,18 @@ impl Intake {
             self.bytes.extend_from_slice(verified.packet.bytes());
         }
         let stored = Packet::parsed_earlier(&self.bytes[start..]);
-        let accounting = stored.filter(|packet| packet.code() == code::ACCOUNTING_REQUEST).map(|packet| {
-            let facts = Facts::read(packet);
-            (facts, Digest::new(packet, &facts, source.ip(), &client.name, &client.policy))
-        });
+        let accounting =
+            stored.filter(|packet| packet.code() == code::ACCOUNTING_REQUEST).map(|packet| {
+                let facts = Facts::read(packet);
+                (facts, Digest::new(packet, &facts, source.ip(), &client.name, &client.policy))
+            });
         let reply = Reply { path, response: verified.response };
-        self.authentic.push(Authentic { reply, client: index, accounting, packet: start..self.bytes.len() });
+        self.authentic.push(Authentic {
+            reply,
+            client: index,
+            accounting,
+            packet: start..self.bytes.len(),
+        });
     }
 
     /// Empties the batch of its authentic requests, each with its packet.

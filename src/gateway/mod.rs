@@ -1,7 +1,10 @@
 //! Wires the stages together: `engine` decides, and `daemon` owns the sockets, threads and clock.
 
 mod clients;
+pub mod daemon;
 pub mod engine;
 pub mod intake;
+mod link;
 mod replies;
 pub mod status;
+mod udp;

@@ -73,12 +73,20 @@ impl Replies {
         self.handle_stored(seq, waiter, is_original_waiting, destination);
     }
 
-    fn handle_stored(&mut self, seq: u64, waiter: Waiter, is_prompt: bool, destination: &Destination) {
+    fn handle_stored(
+        &mut self,
+        seq: u64,
+        waiter: Waiter,
+        is_prompt: bool,
+        destination: &Destination,
+    ) {
         let has_room = self.undelivered.len() < WAITING_MAX;
         match waiter.mode {
             ReplyMode::Stored => return self.earned.push(waiter.reply),
             ReplyMode::Auto if !is_prompt || !has_room => return self.earned.push(waiter.reply),
-            _ if destination.is_closed(seq) => return self.earned.extend(earned_at_close(waiter, destination)),
+            _ if destination.is_closed(seq) => {
+                return self.earned.extend(earned_at_close(waiter, destination));
+            }
             _ if !has_room => return,
             _ => {}
         }
@@ -103,7 +111,9 @@ impl Replies {
         for (seq, news) in news.drain(..) {
             let Some(mut waiters) = self.undelivered.remove(&seq) else { continue };
             if news == News::Closed {
-                self.earned.extend(waiters.into_iter().filter_map(|waiter| earned_at_close(waiter, destination)));
+                self.earned.extend(
+                    waiters.into_iter().filter_map(|waiter| earned_at_close(waiter, destination)),
+                );
                 continue;
             }
             waiters.retain(|waiter| !release_if_auto(waiter, &mut self.earned));
@@ -151,7 +161,8 @@ fn deadline(waiter: &Waiter, reply_wait: Duration) -> Duration {
 }
 
 fn earned_at_close(waiter: Waiter, destination: &Destination) -> Option<Reply> {
-    (waiter.mode != ReplyMode::Delivered || !destination.has_refused(waiter.likeness)).then_some(waiter.reply)
+    (waiter.mode != ReplyMode::Delivered || !destination.has_refused(waiter.likeness))
+        .then_some(waiter.reply)
 }
 
 fn release_if_auto(waiter: &Waiter, earned: &mut Vec<Reply>) -> bool {

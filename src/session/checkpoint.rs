@@ -28,14 +28,17 @@ impl Sessions {
 
     /// Call after the last entries.
     pub fn save_globals(&self, out: &mut Vec<u8>) {
-        out.u64(self.last_serial).u8(self.forgotten.has_any.into()).u32(self.forgotten.recent_until_secs);
+        out.u64(self.last_serial)
+            .u8(self.forgotten.has_any.into())
+            .u32(self.forgotten.recent_until_secs);
     }
 
     pub fn restore_entries(&mut self, bytes: &[u8]) -> Option<()> {
         let mut fields = Fields(bytes);
         while !fields.is_empty() {
             let entry = Entry::decode(&mut fields, &mut self.budget)?;
-            self.last_serial = self.last_serial.max(entry.session().map_or(0, |session| session.serial));
+            self.last_serial =
+                self.last_serial.max(entry.session().map_or(0, |session| session.serial));
             self.insert(entry);
         }
         Some(())
@@ -58,10 +61,14 @@ impl Sessions {
     pub fn begin_run(&mut self, time: SpoolTime, missing: &[Range<u64>], has_lost_entries: bool) {
         if !missing.is_empty() {
             for entry in self.table.entries_mut() {
-                let later = missing.iter().map(|gap| gap.end.saturating_sub(gap.start.max(entry.last_seq + 1)));
+                let later = missing
+                    .iter()
+                    .map(|gap| gap.end.saturating_sub(gap.start.max(entry.last_seq + 1)));
                 let skipped = u32::try_from(later.sum::<u64>()).unwrap_or(u32::MAX);
                 match &mut entry.body {
-                    Body::Session(session) => session.next_number = session.next_number.saturating_add(skipped),
+                    Body::Session(session) => {
+                        session.next_number = session.next_number.saturating_add(skipped)
+                    }
                     Body::Numbers { next } => *next = next.wrapping_add(skipped),
                     Body::Reboot { .. } => {}
                 }

@@ -86,25 +86,41 @@ impl Sessions {
             let age_secs = secs(time.clock_ms).saturating_sub(since_secs).saturating_sub(1);
             Duration::from_secs(age_secs.into()) >= limit && running >= limit.min(GRACE_MAX)
         };
-        let forget_if = |is_due, was_open| if is_due { Fate::Forget { was_open } } else { Fate::Stay };
+        let forget_if =
+            |is_due, was_open| if is_due { Fate::Forget { was_open } } else { Fate::Stay };
         let is_idle = has_passed(self.limits.idle_timeout, entry.touched_secs);
         let Some(session) = entry.session() else { return forget_if(is_idle, false) };
         let reboot_secs = self.rebooted_at(session);
         if session.stop_source.is_some() && (is_idle || reboot_secs.is_some()) {
             Fate::Stop { is_rebooted: reboot_secs.is_some() }
         } else if session.is_closed || reboot_secs.is_some() {
-            forget_if(has_passed(self.limits.keep_closed, entry.touched_secs.max(reboot_secs.unwrap_or(0))), false)
+            forget_if(
+                has_passed(
+                    self.limits.keep_closed,
+                    entry.touched_secs.max(reboot_secs.unwrap_or(0)),
+                ),
+                false,
+            )
         } else {
             forget_if(is_idle, true)
         }
     }
 
-    fn make_up_stop(&mut self, slot: Slot, is_rebooted: bool, time: SpoolTime, store: &mut impl Store) {
-        let Some(Entry { body: Body::Session(session), .. }) = self.table.get_mut(slot) else { return };
+    fn make_up_stop(
+        &mut self,
+        slot: Slot,
+        is_rebooted: bool,
+        time: SpoolTime,
+        store: &mut impl Store,
+    ) {
+        let Some(Entry { body: Body::Session(session), .. }) = self.table.get_mut(slot) else {
+            return;
+        };
         let source = session.stop_source.take().unwrap_or_default();
         let Some(last) = Record::decode(0, &source) else { return };
         let bytes = made_up::stop(last.packet, Facts::read(last.packet).status, is_rebooted);
-        let like = Record { arrival_wall_ms: time.wall_ms, arrival_clock_ms: time.clock_ms, ..last };
+        let like =
+            Record { arrival_wall_ms: time.wall_ms, arrival_clock_ms: time.clock_ms, ..last };
         self.append_made_up(like, &bytes, store);
     }
 
@@ -112,9 +128,12 @@ impl Sessions {
     pub(super) fn evict(&mut self, now_secs: u32) {
         let end = self.table.slot_end();
         let first = self.rng.u32(..end.max(1));
-        let sample = (first..end).chain(0..first).filter_map(|slot| Some((slot, self.table.get(slot)?)));
+        let sample =
+            (first..end).chain(0..first).filter_map(|slot| Some((slot, self.table.get(slot)?)));
         let is_closed = |entry: &Entry| entry.session().is_some_and(|session| session.is_closed);
-        let chosen = sample.take(EVICTION_SAMPLES).min_by_key(|(_, entry)| (!is_closed(entry), entry.last_seq));
+        let chosen = sample
+            .take(EVICTION_SAMPLES)
+            .min_by_key(|(_, entry)| (!is_closed(entry), entry.last_seq));
         let Some((slot, entry)) = chosen else { return };
         if matches!(entry.body, Body::Numbers { .. }) {
             self.distrust_given_ids(now_secs);

@@ -54,7 +54,8 @@ pub struct Facts {
 
 impl Facts {
     pub fn read(packet: Packet) -> Self {
-        let (mut status, mut timestamp, mut delay_secs, mut session_secs) = (None, None, None, None);
+        let (mut status, mut timestamp, mut delay_secs, mut session_secs) =
+            (None, None, None, None);
         let (mut octets, mut gigawords) = ([None; 2], [None; 2]);
         let (mut user, mut has_session_id, mut has_diameter_class) = (0, false, false);
         for (kind, value) in packet.attributes() {
@@ -119,7 +120,8 @@ const CLASS_PREFIX: &[u8] = b"Diameter/";
 /// One in the form that this gateway makes is not taken: it could be another session's.
 pub fn given_session_id<'a>(packet: Packet<'a>, own_host: &str) -> Option<&'a str> {
     let is_ours = |id: &str| {
-        let halves = id.strip_prefix(own_host).and_then(|rest| rest.strip_prefix(';')?.split_once(';'));
+        let halves =
+            id.strip_prefix(own_host).and_then(|rest| rest.strip_prefix(';')?.split_once(';'));
         halves.is_some_and(|(high, low)| high.parse::<u32>().is_ok() && low.parse::<u32>().is_ok())
     };
     (packet.attributes().filter(|(kind, _)| *kind == attr::CLASS))
@@ -146,8 +148,15 @@ pub struct Digest {
 }
 
 impl Digest {
-    pub fn new(packet: Packet, facts: &Facts, source: IpAddr, client: &str, policy: &Policy) -> Self {
-        let (mut ipv4, mut ipv6, mut identifier, mut session_id, mut station) = (None, None, None, None, None);
+    pub fn new(
+        packet: Packet,
+        facts: &Facts,
+        source: IpAddr,
+        client: &str,
+        policy: &Policy,
+    ) -> Self {
+        let (mut ipv4, mut ipv6, mut identifier, mut session_id, mut station) =
+            (None, None, None, None, None);
         // A retry differs from its original only in the attributes that are left out here.
         let mut content = SipHasher13::new();
         let body = packet.attributes().0;
@@ -182,7 +191,10 @@ impl Digest {
         if parts.client {
             put(&mut nas, b'c', client.as_bytes());
         }
-        match (ipv4.or(ipv6).filter(|_| parts.nas_address), identifier.filter(|_| parts.nas_identifier)) {
+        match (
+            ipv4.or(ipv6).filter(|_| parts.nas_address),
+            identifier.filter(|_| parts.nas_identifier),
+        ) {
             (Some(address), _) => put(&mut nas, b'a', address),
             (None, Some(identifier)) => put(&mut nas, b'i', identifier),
             (None, None) => {}
@@ -197,7 +209,9 @@ impl Digest {
         // A tunnel and the user's session in it may share an Acct-Session-Id.
         match facts.status {
             _ if facts.kind == Kind::Event => put(&mut nas, b'e', &fingerprint.to_le_bytes()),
-            Some(status::TUNNEL_START | status::TUNNEL_STOP) => put(&mut nas, b't', session_id.unwrap_or_default()),
+            Some(status::TUNNEL_START | status::TUNNEL_STOP) => {
+                put(&mut nas, b't', session_id.unwrap_or_default())
+            }
             Some(status::TUNNEL_LINK_START | status::TUNNEL_LINK_STOP) => {
                 put(&mut nas, b'l', session_id.unwrap_or_default());
             }

@@ -24,7 +24,8 @@ pub struct History {
 
 impl History {
     pub fn contains(&self, fingerprint: u64) -> bool {
-        self.recent.contains(&fingerprint) || self.older.as_ref().is_some_and(|older| older.contains(&fingerprint))
+        self.recent.contains(&fingerprint)
+            || self.older.as_ref().is_some_and(|older| older.contains(&fingerprint))
     }
 
     pub fn push(&mut self, fingerprint: u64, budget: &mut Budget) {
@@ -55,7 +56,9 @@ impl History {
     pub fn encode(&self, out: &mut Vec<u8>) {
         let recent = &self.recent[..self.recent.iter().take_while(|&&known| known != 0).count()];
         out.u16((recent.len() + self.older.as_ref().map_or(0, |older| older.len())) as u16);
-        for &fingerprint in self.older.iter().flat_map(|older| older.iter()).chain(recent.iter().rev()) {
+        for &fingerprint in
+            self.older.iter().flat_map(|older| older.iter()).chain(recent.iter().rev())
+        {
             out.u64(fingerprint);
         }
     }

@@ -9,7 +9,10 @@ const NAS_REBOOT: u32 = 11;
 
 /// The Start and Stop statuses of the session that a record with `status` is of.
 fn statuses(status: Option<u32>) -> [u32; 2] {
-    let pairs = [[status::TUNNEL_START, status::TUNNEL_STOP], [status::TUNNEL_LINK_START, status::TUNNEL_LINK_STOP]];
+    let pairs = [
+        [status::TUNNEL_START, status::TUNNEL_STOP],
+        [status::TUNNEL_LINK_START, status::TUNNEL_LINK_STOP],
+    ];
     let found = pairs.into_iter().find(|pair| status.is_some_and(|status| pair.contains(&status)));
     found.unwrap_or([status::START, status::STOP])
 }
@@ -17,8 +20,15 @@ fn statuses(status: Option<u32>) -> [u32; 2] {
 fn copy<'a>(out: &'a mut Vec<u8>, from: Packet, status: u32, left_out: &[u8]) -> PacketWriter<'a> {
     let mut writer = PacketWriter::new(out, code::ACCOUNTING_REQUEST, 0);
     writer.put_integer(attr::ACCT_STATUS_TYPE, status);
-    let own = [attr::ACCT_STATUS_TYPE, attr::MESSAGE_AUTHENTICATOR, attr::PROXY_STATE, attr::ACCT_TERMINATE_CAUSE];
-    for (kind, value) in from.attributes().filter(|(kind, _)| !own.contains(kind) && !left_out.contains(kind)) {
+    let own = [
+        attr::ACCT_STATUS_TYPE,
+        attr::MESSAGE_AUTHENTICATOR,
+        attr::PROXY_STATE,
+        attr::ACCT_TERMINATE_CAUSE,
+    ];
+    for (kind, value) in
+        from.attributes().filter(|(kind, _)| !own.contains(kind) && !left_out.contains(kind))
+    {
         writer.put(kind, value);
     }
     writer.put(attr::CLASS, MARK);

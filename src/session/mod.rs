@@ -61,13 +61,20 @@ pub struct Request<'a> {
 impl Request<'_> {
     fn candidate(&self) -> Candidate<'_> {
         let moment = Moment::of(self.facts, self.time.clock_ms);
-        Candidate { packet: self.packet, facts: self.facts, fingerprint: self.digest.fingerprint, moment }
+        Candidate {
+            packet: self.packet,
+            facts: self.facts,
+            fingerprint: self.digest.fingerprint,
+            moment,
+        }
     }
 }
 
 pub enum Place {
     /// The original is `last_seq` or an earlier record of the same session.
-    Duplicate { last_seq: u64 },
+    Duplicate {
+        last_seq: u64,
+    },
     New(Home),
 }
 
@@ -130,7 +137,10 @@ impl Sessions {
 
     /// The sessions under `key`, newest first.
     fn generations(&self, key: SessionKey) -> SmallVec<[(Slot, u64, &Session); GENERATIONS_MAX]> {
-        let found = self.table.find(key).filter_map(|(slot, entry)| Some((slot, entry.last_seq, entry.session()?)));
+        let found = self
+            .table
+            .find(key)
+            .filter_map(|(slot, entry)| Some((slot, entry.last_seq, entry.session()?)));
         let mut all: SmallVec<_> = found.collect();
         all.sort_unstable_by_key(|(_, _, session): &(Slot, u64, &Session)| Reverse(session.serial));
         all
@@ -142,7 +152,9 @@ impl Sessions {
             return None;
         }
         self.table.find([session.reboot_scope, 0]).find_map(|(_, entry)| match entry.body {
-            Body::Reboot { serial, clock_secs } if serial > session.serial && session.began.clock <= clock_secs => {
+            Body::Reboot { serial, clock_secs }
+                if serial > session.serial && session.began.clock <= clock_secs =>
+            {
                 Some(clock_secs)
             }
             _ => None,
@@ -157,7 +169,8 @@ impl Sessions {
         let is_opening = matches!(record.facts.kind, Kind::Start | Kind::Event);
 
         // Without a timestamp, a session may repeat a record of the one before it to the byte.
-        let may_be_of_older = record.facts.stamp.is_some() || !(is_opening || newest.is_as_old_as(record));
+        let may_be_of_older =
+            record.facts.stamp.is_some() || !(is_opening || newest.is_as_old_as(record));
         let original = all.iter().find(|&&(slot, _, session)| {
             let may_be_of_this = may_be_of_older || slot == newest_slot;
             if is_opening && session.is_opened_by(record, is_rebooted(session)) {
@@ -171,29 +184,41 @@ impl Sessions {
 
         let home = match record.facts.kind {
             Kind::Event => None,
-            Kind::Start => all.iter().find(|(_, _, session)| session.takes_start(record, is_rebooted(session))),
+            Kind::Start => {
+                all.iter().find(|(_, _, session)| session.takes_start(record, is_rebooted(session)))
+            }
             Kind::Interim | Kind::Stop => {
-                let fits = |session: &Session| !session.began_after(record) && !session.is_other_user(record);
+                let fits = |session: &Session| {
+                    !session.began_after(record) && !session.is_other_user(record)
+                };
                 let is_successor = || {
                     let reboot = self.rebooted_at(newest);
                     (newest.is_closed || reboot.is_some()) && newest.is_succeeded_by(record)
-                        || reboot.zip(record.began()).is_some_and(|(reboot, began)| began.clock > reboot)
+                        || reboot
+                            .zip(record.began())
+                            .is_some_and(|(reboot, began)| began.clock > reboot)
                 };
-                let older = all[1..].iter().find(|(_, _, older)| fits(older) && !older.is_succeeded_by(record));
+                let older = all[1..]
+                    .iter()
+                    .find(|(_, _, older)| fits(older) && !older.is_succeeded_by(record));
                 match older {
                     Some(_) if !fits(newest) => older,
                     _ => all.first().filter(|_| !is_successor()),
                 }
             }
         };
-        Place::New(Home(home.filter(|(_, _, session)| session.next_number < u32::MAX).map(|home| home.0)))
+        Place::New(Home(
+            home.filter(|(_, _, session)| session.next_number < u32::MAX).map(|home| home.0),
+        ))
     }
 
     /// Gives the request its identity and appends it. Returns its sequence number.
     pub fn admit(&mut self, request: &Request, home: Home, store: &mut impl Store) -> u64 {
         let Request { facts, policy, time, .. } = *request;
         let session = home.0.and_then(|slot| self.table.get(slot)?.session());
-        let usage = session.map(|session| session.usage(&request.candidate(), policy.infers_wraps)).unwrap_or_default();
+        let usage = session
+            .map(|session| session.usage(&request.candidate(), policy.infers_wraps))
+            .unwrap_or_default();
         let serial = session.map(|session| session.serial).unwrap_or_else(|| {
             self.last_serial += 1;
             self.last_serial
@@ -201,8 +226,10 @@ impl Sessions {
         self.counters.counter_falls += u64::from(usage.has_fallen);
         self.counters.counter_wraps += u64::from(usage.has_wrapped);
 
-        let may_be_given = facts.has_diameter_class && !policy.ignores_class && facts.kind != Kind::Event;
-        let given = may_be_given.then(|| facts::given_session_id(request.packet, &self.host)).flatten();
+        let may_be_given =
+            facts.has_diameter_class && !policy.ignores_class && facts.kind != Kind::Event;
+        let given =
+            may_be_given.then(|| facts::given_session_id(request.packet, &self.host)).flatten();
         let record = Record {
             seq: 0,
             session_id: given.map_or(SessionId::Made { host: "" }, SessionId::Given),
@@ -273,10 +300,11 @@ impl Sessions {
     }
 
     fn given_number(&self, id: &str, seq: u64, record: &Record, facts: &Facts) -> u32 {
-        let known = self.table.find(facts::key_of_given_id(id)).find_map(|(_, entry)| match entry.body {
-            Body::Numbers { next } => Some(next),
-            _ => None,
-        });
+        let known =
+            self.table.find(facts::key_of_given_id(id)).find_map(|(_, entry)| match entry.body {
+                Body::Numbers { next } => Some(next),
+                _ => None,
+            });
         let may_be_forgotten = secs(record.arrival_clock_ms) < self.forgotten.recent_until_secs
             || self.forgotten.has_any && facts.kind != Kind::Start;
         // A session's numbers grow no faster than `seq`, so this is above any that it has had.
@@ -285,7 +313,8 @@ impl Sessions {
     }
 
     fn slot_of(&self, record: &Record) -> Option<Slot> {
-        let is_own = |entry: &Entry| entry.session().is_some_and(|session| session.serial == record.serial);
+        let is_own =
+            |entry: &Entry| entry.session().is_some_and(|session| session.serial == record.serial);
         self.table.find(record.session_key).find(|(_, entry)| is_own(entry)).map(|(slot, _)| slot)
     }
 
@@ -299,7 +328,9 @@ impl Sessions {
         let touched_secs = secs(record.arrival_clock_ms);
         let entry = |key, body| Entry { key, last_seq: record.seq, touched_secs, body };
         match slot.and_then(|slot| self.table.get_mut(slot)) {
-            Some(Entry { last_seq, touched_secs: touched, body: Body::Session(session), .. }) => {
+            Some(Entry {
+                last_seq, touched_secs: touched, body: Body::Session(session), ..
+            }) => {
                 if record.seq > *last_seq {
                     (*last_seq, *touched) = (record.seq, touched_secs);
                     session.apply(record, facts, &mut self.budget);
@@ -312,11 +343,17 @@ impl Sessions {
             }
         }
         if let SessionId::Given(id) = record.session_id {
-            self.insert(entry(facts::key_of_given_id(id), Body::Numbers { next: record.number.wrapping_add(1) }));
+            self.insert(entry(
+                facts::key_of_given_id(id),
+                Body::Numbers { next: record.number.wrapping_add(1) },
+            ));
         }
         if facts.is_reboot() && record.traits.reboot_scope != 0 {
             let clock_secs = Moment::of(facts, record.arrival_clock_ms).clock;
-            self.insert(entry([record.traits.reboot_scope, 0], Body::Reboot { serial: record.serial, clock_secs }));
+            self.insert(entry(
+                [record.traits.reboot_scope, 0],
+                Body::Reboot { serial: record.serial, clock_secs },
+            ));
             self.sweep.hasten();
         }
     }
@@ -325,7 +362,8 @@ impl Sessions {
     fn insert(&mut self, entry: Entry) {
         let now_secs = entry.touched_secs;
         if entry.session().is_some() {
-            let oldest = self.generations(entry.key).get(GENERATIONS_MAX - 1).map(|oldest| oldest.0);
+            let oldest =
+                self.generations(entry.key).get(GENERATIONS_MAX - 1).map(|oldest| oldest.0);
             if let Some(slot) = oldest {
                 self.forget(slot);
             }
@@ -354,7 +392,11 @@ impl Sessions {
 
     /// Notes that the numbers of some given Session-Id were forgotten before their time.
     fn distrust_given_ids(&mut self, now_secs: u32) {
-        let until = now_secs.saturating_add(self.limits.idle_timeout.as_secs().try_into().unwrap_or(u32::MAX));
-        self.forgotten = Forgotten { has_any: true, recent_until_secs: until.max(self.forgotten.recent_until_secs) };
+        let until = now_secs
+            .saturating_add(self.limits.idle_timeout.as_secs().try_into().unwrap_or(u32::MAX));
+        self.forgotten = Forgotten {
+            has_any: true,
+            recent_until_secs: until.max(self.forgotten.recent_until_secs),
+        };
     }
 }

@@ -24,7 +24,10 @@ pub struct Moment {
 
 impl Moment {
     pub fn of(facts: &Facts, arrival_clock_ms: u64) -> Self {
-        Self { stamp: facts.stamp.unwrap_or(0), clock: secs(arrival_clock_ms).saturating_sub(facts.delay_secs) }
+        Self {
+            stamp: facts.stamp.unwrap_or(0),
+            clock: secs(arrival_clock_ms).saturating_sub(facts.delay_secs),
+        }
     }
 
     fn both_stamped(self, other: Self) -> bool {
@@ -124,7 +127,9 @@ impl Session {
     pub fn is_opened_by(&self, record: &Candidate, is_rebooted: bool) -> bool {
         let opening = self.opening;
         let is_fresh = !self.has_progress && !self.is_closed && !is_rebooted;
-        let slack_secs = if is_fresh || (opening.authenticator == authenticator(record.packet) && !is_rebooted) {
+        let slack_secs = if is_fresh
+            || (opening.authenticator == authenticator(record.packet) && !is_rebooted)
+        {
             300
         } else if record.facts.delay_secs > opening.delay_secs {
             30
@@ -132,7 +137,8 @@ impl Session {
             1
         };
         opening.fingerprint == record.fingerprint
-            && (record.facts.stamp.is_some() || record.moment.clock <= self.began.clock.saturating_add(slack_secs))
+            && (record.facts.stamp.is_some()
+                || record.moment.clock <= self.began.clock.saturating_add(slack_secs))
     }
 
     /// Whether a Start that is no retry is this session's, and not the next one's.
@@ -161,7 +167,9 @@ impl Session {
     /// For a closed session: whether the record is of a later one, whose Start never came.
     pub fn is_succeeded_by(&self, record: &Candidate) -> bool {
         self.is_other_user(record)
-            || record.began().is_some_and(|began| began.both_stamped(self.latest) && began.since(self.latest) > 0)
+            || record.began().is_some_and(|began| {
+                began.both_stamped(self.latest) && began.since(self.latest) > 0
+            })
     }
 
     fn is_overtaken(&self, facts: &Facts, moment: Moment) -> bool {
@@ -178,20 +186,27 @@ impl Session {
         let highs = [0, 1].map(|side| {
             let (high, low) = ((self.octets[side] >> 32) as u32, self.octets[side] as u32);
             match facts.octets[side] {
-                Some(octets) if is_late => high.saturating_sub(u32::from(octets.saturating_sub(low) >= WRAP_FALL_MIN)),
+                Some(octets) if is_late => {
+                    high.saturating_sub(u32::from(octets.saturating_sub(low) >= WRAP_FALL_MIN))
+                }
                 Some(octets) if lacks_gigawords && low.saturating_sub(octets) >= WRAP_FALL_MIN => {
                     usage.has_wrapped = true;
                     high.saturating_add(1)
                 }
                 Some(octets) => {
-                    let sent_high = if lacks_gigawords && infers_wraps { high } else { facts.gigawords[side].unwrap_or(0) };
+                    let sent_high = if lacks_gigawords && infers_wraps {
+                        high
+                    } else {
+                        facts.gigawords[side].unwrap_or(0)
+                    };
                     usage.has_fallen |= (sent_high, octets) < (high, low);
                     high
                 }
                 None => high,
             }
         });
-        usage.inferred_gigawords = (infers_wraps && lacks_gigawords && highs != [0; 2]).then_some(highs);
+        usage.inferred_gigawords =
+            (infers_wraps && lacks_gigawords && highs != [0; 2]).then_some(highs);
         usage
     }
 
@@ -216,7 +231,11 @@ impl Session {
         }
         if is_opening && !self.has_start() {
             let authenticator = authenticator(record.packet);
-            self.opening = Opening { fingerprint: record.fingerprint, authenticator, delay_secs: facts.delay_secs };
+            self.opening = Opening {
+                fingerprint: record.fingerprint,
+                authenticator,
+                delay_secs: facts.delay_secs,
+            };
             self.began = moment;
         } else {
             self.history.push(record.fingerprint, budget);
@@ -237,7 +256,8 @@ impl Session {
         }
         for side in [0, 1] {
             if let Some(octets) = facts.octets[side] {
-                let high = record.traits.gigawords.map(|highs| highs[side]).or(facts.gigawords[side]);
+                let high =
+                    record.traits.gigawords.map(|highs| highs[side]).or(facts.gigawords[side]);
                 self.octets[side] = u64::from(high.unwrap_or(0)) << 32 | u64::from(octets);
             }
         }
@@ -253,8 +273,13 @@ impl Session {
         out.u64(self.serial).u32(self.next_number).u32(self.user);
         self.began.encode(out);
         self.latest.encode(out);
-        out.u32(self.session_secs).varint(self.octets[0]).varint(self.octets[1]).varint(self.reboot_scope);
-        out.u64(self.opening.fingerprint).u32(self.opening.authenticator).varint(self.opening.delay_secs.into());
+        out.u32(self.session_secs)
+            .varint(self.octets[0])
+            .varint(self.octets[1])
+            .varint(self.reboot_scope);
+        out.u64(self.opening.fingerprint)
+            .u32(self.opening.authenticator)
+            .varint(self.opening.delay_secs.into());
         self.history.encode(out);
         out.bytes(self.stop_source.as_deref().unwrap_or_default());
     }
@@ -272,7 +297,11 @@ impl Session {
             session_secs: fields.u32()?,
             octets: [fields.varint()?, fields.varint()?],
             reboot_scope: fields.varint()?,
-            opening: Opening { fingerprint: fields.u64()?, authenticator: fields.u32()?, delay_secs: fields.varint()? as u32 },
+            opening: Opening {
+                fingerprint: fields.u64()?,
+                authenticator: fields.u32()?,
+                delay_secs: fields.varint()? as u32,
+            },
             history: History::decode(fields, budget)?,
             stop_source: Some(fields.bytes()?).filter(|bytes| !bytes.is_empty()).map(Box::from),
         })

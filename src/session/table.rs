@@ -24,9 +24,14 @@ pub struct Entry {
 pub enum Body {
     Session(Session),
     /// The next record number under a Session-Id from a Class, which several sessions may share.
-    Numbers { next: u32 },
+    Numbers {
+        next: u32,
+    },
     /// An Accounting-On or -Off. It closes the sessions of its scope that began before it.
-    Reboot { serial: u64, clock_secs: u32 },
+    Reboot {
+        serial: u64,
+        clock_secs: u32,
+    },
 }
 
 impl Entry {
@@ -47,7 +52,8 @@ impl Entry {
     }
 
     pub fn decode(fields: &mut Fields, budget: &mut Budget) -> Option<Self> {
-        let (key, last_seq, touched_secs) = ([fields.u64()?, fields.u64()?], fields.u64()?, fields.u32()?);
+        let (key, last_seq, touched_secs) =
+            ([fields.u64()?, fields.u64()?], fields.u64()?, fields.u32()?);
         let body = match fields.u8()? {
             0 => Body::Session(Session::decode(fields, budget)?),
             1 => Body::Numbers { next: fields.u32()? },
@@ -76,7 +82,11 @@ fn spread(tag: u32) -> u64 {
 
 impl Table {
     pub fn new() -> Self {
-        Self { slots: Vec::new(), free: Vec::new(), index: (0..SHARDS).map(|_| HashTable::new()).collect() }
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            index: (0..SHARDS).map(|_| HashTable::new()).collect(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -104,7 +114,9 @@ impl Table {
         let (shard, tag) = locate(key);
         (self.index[shard].iter_hash(spread(tag)))
             .filter(move |(known, _)| *known == tag)
-            .filter_map(move |&(_, slot)| self.get(slot).filter(|entry| entry.key == key).map(|entry| (slot, entry)))
+            .filter_map(move |&(_, slot)| {
+                self.get(slot).filter(|entry| entry.key == key).map(|entry| (slot, entry))
+            })
     }
 
     pub fn insert(&mut self, entry: Entry) -> Slot {

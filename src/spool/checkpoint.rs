@@ -28,11 +28,16 @@ pub struct Piece {
 impl Piece {
     pub(super) fn run(mut self, disk: &dyn Disk) -> io::Result<Handle> {
         frame::seal(&mut self.frames, 0);
-        let outcome = self.file.map_or_else(|| disk.create(CHECKPOINT_DRAFT), Ok).and_then(|file| {
-            file.write_all_at(&self.frames, self.offset)?;
-            if self.is_last { disk::publish(disk, &file, CHECKPOINT_DRAFT, CHECKPOINT)? } else { file.sync()? }
-            Ok(file)
-        });
+        let outcome =
+            self.file.map_or_else(|| disk.create(CHECKPOINT_DRAFT), Ok).and_then(|file| {
+                file.write_all_at(&self.frames, self.offset)?;
+                if self.is_last {
+                    disk::publish(disk, &file, CHECKPOINT_DRAFT, CHECKPOINT)?
+                } else {
+                    file.sync()?
+                }
+                Ok(file)
+            });
         outcome.inspect_err(|_| _ = disk.remove(CHECKPOINT_DRAFT))
     }
 }
@@ -51,7 +56,9 @@ struct Draft {
 enum Stage {
     Entries,
     /// The entries reflect records up to here, which must be durable before the file counts.
-    Written { end_seq: u64 },
+    Written {
+        end_seq: u64,
+    },
     Publishing,
 }
 
@@ -69,7 +76,12 @@ pub struct Checkpoints {
 
 impl Checkpoints {
     pub fn new(loaded: &Loaded, replayed_bytes: u64) -> Self {
-        Self { replay_from: loaded.replay_from, bytes: loaded.bytes, replayed_bytes, ..Self::default() }
+        Self {
+            replay_from: loaded.replay_from,
+            bytes: loaded.bytes,
+            replayed_bytes,
+            ..Self::default()
+        }
     }
 
     /// How much of the log a restart would replay.
@@ -92,9 +104,17 @@ impl Checkpoints {
         }
     }
 
-    pub fn poll(&mut self, sessions: &Sessions, log: &Log, time: SpoolTime, turn: &mut Turn) -> Option<Job> {
+    pub fn poll(
+        &mut self,
+        sessions: &Sessions,
+        log: &Log,
+        time: SpoolTime,
+        turn: &mut Turn,
+    ) -> Option<Job> {
         let draft = self.draft.as_mut()?;
-        if matches!(draft.stage, Stage::Written { end_seq } if log.durable_end() < end_seq) || !self.chore.start(turn) {
+        if matches!(draft.stage, Stage::Written { end_seq } if log.durable_end() < end_seq)
+            || !self.chore.start(turn)
+        {
             return None;
         }
         let mut frames = Vec::new();
@@ -121,7 +141,8 @@ impl Checkpoints {
     }
 
     pub fn finish(&mut self, outcome: io::Result<Handle>, now: Now) {
-        let file = self.chore.finish("write a checkpoint, so the spool cannot shrink", outcome, now);
+        let file =
+            self.chore.finish("write a checkpoint, so the spool cannot shrink", outcome, now);
         let (Some(draft), Some(file)) = (self.draft.take(), file) else { return };
         if let Stage::Publishing = draft.stage {
             (self.replay_from, self.bytes) = (draft.replay_from, draft.bytes);

@@ -92,7 +92,9 @@ impl Disk for Directory {
         let mut files = Vec::new();
         for entry in fs::read_dir(&self.path)? {
             let entry = entry?;
-            if let (Ok(name), Some(metadata)) = (entry.file_name().into_string(), optional(entry.metadata())?) {
+            if let (Ok(name), Some(metadata)) =
+                (entry.file_name().into_string(), optional(entry.metadata())?)
+            {
                 files.push((name, metadata.len()));
             }
         }
@@ -106,7 +108,9 @@ impl Disk for Directory {
     }
 
     fn open(&self, name: &str) -> io::Result<Handle> {
-        Ok(Arc::new(OpenOptions::new().read(true).write(self.is_writable).open(self.path.join(name))?))
+        Ok(Arc::new(
+            OpenOptions::new().read(true).write(self.is_writable).open(self.path.join(name))?,
+        ))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

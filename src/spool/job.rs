@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use tracing::error;
 
+use super::checkpoint::Piece;
 use super::disk::{Disk, Handle, optional};
 use super::log::Append;
 use super::progress::{Save, Saved};
 use super::read::{Chunk, Read};
 use super::rejected::Filing;
 use super::space::Survey;
-use super::checkpoint::Piece;
 use crate::time::{Now, Throttle, Turn, backoff};
 
 /// Jobs of one lane run in order. Lanes run side by side, so that nothing delays an append.
@@ -20,6 +20,10 @@ pub enum Lane {
     Append,
     Read,
     Keep,
+}
+
+impl Lane {
+    pub const COUNT: usize = 3;
 }
 
 pub enum Job {
@@ -66,9 +70,9 @@ impl Job {
                 Done::Spool(SpoolDone::Appended(append, outcome))
             }
             Self::Checkpoint(piece) => Done::Spool(SpoolDone::Checkpointed(piece.run(disk))),
-            Self::Remove(names) => {
-                Done::Spool(SpoolDone::Removed(names.iter().try_for_each(|name| optional(disk.remove(name)).map(drop))))
-            }
+            Self::Remove(names) => Done::Spool(SpoolDone::Removed(
+                names.iter().try_for_each(|name| optional(disk.remove(name)).map(drop)),
+            )),
             Self::Survey => Done::Spool(SpoolDone::Surveyed(Survey::take(disk))),
             Self::Read(read) => Done::Destination(DestinationDone::Read(read.run(disk))),
             Self::Save(save) => Done::Destination(DestinationDone::Saved(save.run(disk))),
@@ -104,7 +108,8 @@ impl Chore {
             self.failures = 0;
             return outcome.ok();
         };
-        self.not_before = now.uptime + backoff(Duration::from_millis(50), self.failures, Duration::from_secs(2));
+        self.not_before =
+            now.uptime + backoff(Duration::from_millis(50), self.failures, Duration::from_secs(2));
         self.failures = self.failures.saturating_add(1);
         if self.complaints.pass(now).is_some() {
             error!("cannot {what}, will try again: {cause}");

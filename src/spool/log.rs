@@ -32,7 +32,10 @@ pub struct Append {
 }
 
 enum Target {
-    Active { file: Handle, offset: u64 },
+    Active {
+        file: Handle,
+        offset: u64,
+    },
     New,
     /// Overwriting a file syncs faster than growing one: its size need not be synced too.
     Reused(Segment),
@@ -106,7 +109,12 @@ impl Store for Log {
 
 impl Log {
     /// `tail` holds the frames of `tail_seqs`, which were found but may never have been synced.
-    pub(super) fn new(segments: Vec<Segment>, tail_seqs: Range<u64>, tail: Vec<u8>, mut rng: Rng) -> Self {
+    pub(super) fn new(
+        segments: Vec<Segment>,
+        tail_seqs: Range<u64>,
+        tail: Vec<u8>,
+        mut rng: Rng,
+    ) -> Self {
         let unused = SegmentName { first_seq: u64::MAX, end_to_end_base: rng.u32(..), salt: 0 };
         Self {
             attempted: segments.last().map_or(unused, |last| last.name),
@@ -175,25 +183,46 @@ impl Log {
         }
         let wants_roll = std::mem::take(&mut self.wants_roll);
         let target = match self.active.take() {
-            Some((file, offset)) if offset < segment_bytes_max && !wants_roll => Target::Active { file, offset },
+            Some((file, offset)) if offset < segment_bytes_max && !wants_roll => {
+                Target::Active { file, offset }
+            }
             // The name is being replaced. A spare could hold frames from an attempt at that.
             _ if self.attempted.first_seq == self.durable_end => Target::New,
             _ => {
-                self.attempted = SegmentName { first_seq: self.durable_end, salt: self.rng.u32(..), ..self.attempted };
+                self.attempted = SegmentName {
+                    first_seq: self.durable_end,
+                    salt: self.rng.u32(..),
+                    ..self.attempted
+                };
                 self.spares.pop_if(|_| !wants_roll).map_or(Target::New, Target::Reused)
             }
         };
         self.writing_bytes = self.filling.len();
-        let frames = std::mem::replace(&mut self.filling, Vec::with_capacity(self.writing_bytes.min(1 << 20)));
-        Some(Job::Append(Append { segment: self.attempted, target, seqs: self.durable_end..self.next_seq, frames }))
+        let frames = std::mem::replace(
+            &mut self.filling,
+            Vec::with_capacity(self.writing_bytes.min(1 << 20)),
+        );
+        Some(Job::Append(Append {
+            segment: self.attempted,
+            target,
+            seqs: self.durable_end..self.next_seq,
+            frames,
+        }))
     }
 
     /// Returns the records that are now durable.
-    pub(super) fn finish(&mut self, mut append: Append, outcome: io::Result<Handle>, now: Now) -> Option<Chunk> {
+    pub(super) fn finish(
+        &mut self,
+        mut append: Append,
+        outcome: io::Result<Handle>,
+        now: Now,
+    ) -> Option<Chunk> {
         let was_failing = self.is_failing();
         let end_offset = append.end_offset();
         self.writing_bytes = 0;
-        let Some(file) = self.chore.finish("write to the spool, so new records get no answer", outcome, now) else {
+        let Some(file) =
+            self.chore.finish("write to the spool, so new records get no answer", outcome, now)
+        else {
             // After a failed sync the kernel may drop the pages and call them clean, so that file
             // is never synced again. The batch goes to a new segment, which supersedes it.
             append.frames.append(&mut self.filling);
@@ -222,7 +251,8 @@ impl Log {
         self.durable_end = append.seqs.end;
         self.appended_bytes += append.frames.len() as u64;
         // A segment without records may yet be replaced, so a position in it means nothing.
-        let after = (!append.seqs.is_empty()).then_some(Position { segment: append.segment, offset: end_offset });
+        let after = (!append.seqs.is_empty())
+            .then_some(Position { segment: append.segment, offset: end_offset });
         Some(Chunk { seqs: append.seqs, frames: Bytes::from(append.frames), after })
     }
 
@@ -231,7 +261,8 @@ impl Log {
         let following = self.segments.partition_point(|segment| segment.name.first_seq <= seq);
         let segment = following.checked_sub(1).map(|index| self.segments[index].name);
         let start = hint.filter(|hint| Some(hint.segment) == segment).map_or(0, |hint| hint.offset);
-        let end_seq = self.segments.get(following).map_or(self.durable_end, |next| next.name.first_seq);
+        let end_seq =
+            self.segments.get(following).map_or(self.durable_end, |next| next.name.first_seq);
         Read { segment, offset: start, seqs: seq..end_seq }
     }
 }

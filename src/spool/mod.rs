@@ -45,7 +45,9 @@ const WARN_PERCENT: u64 = 80;
 pub enum OpenError {
     #[error("another radiam process is using it")]
     Locked,
-    #[error("it has format {0}, which is newer than this radiam's {FORMAT_VERSION}; it was left untouched")]
+    #[error(
+        "it has format {0}, which is newer than this radiam's {FORMAT_VERSION}; it was left untouched"
+    )]
     Newer(u32),
     #[error("its `format` file is missing or damaged; it was left untouched")]
     NoFormat,
@@ -82,7 +84,13 @@ pub struct Spool {
 }
 
 impl Spool {
-    fn new(log: Log, checkpoints: Checkpoints, space: Space, sessions: &Sessions, clock_at_start_ms: u64) -> Self {
+    fn new(
+        log: Log,
+        checkpoints: Checkpoints,
+        space: Space,
+        sessions: &Sessions,
+        clock_at_start_ms: u64,
+    ) -> Self {
         let mut spool = Self {
             log,
             checkpoints,
@@ -102,7 +110,10 @@ impl Spool {
     }
 
     pub fn time(&self, now: Now) -> SpoolTime {
-        SpoolTime { wall_ms: now.wall_ms, clock_ms: self.clock_at_start_ms + now.uptime.as_millis() as u64 }
+        SpoolTime {
+            wall_ms: now.wall_ms,
+            clock_ms: self.clock_at_start_ms + now.uptime.as_millis() as u64,
+        }
     }
 
     /// The uptime at which the spool's clock shows `clock_ms`.
@@ -125,12 +136,14 @@ impl Spool {
 
     /// Whether the next batch is as large as it should get. Requests then wait in the socket.
     pub fn is_busy(&self) -> bool {
-        !self.log.is_failing() && self.log.filling_bytes() as u64 >= (self.space.segment_bytes() / 4).min(1 << 20)
+        !self.log.is_failing()
+            && self.log.filling_bytes() as u64 >= (self.space.segment_bytes() / 4).min(1 << 20)
     }
 
     /// Everything on the disk, and what of it the records may grow to.
     pub fn sizes(&self) -> Sizes {
-        let idle = self.log.spares.iter().chain(&self.log.trash).map(|segment| segment.bytes).sum::<u64>();
+        let idle =
+            self.log.spares.iter().chain(&self.log.trash).map(|segment| segment.bytes).sum::<u64>();
         Sizes {
             bytes: self.log.bytes() + idle + self.checkpoints.bytes + self.space.side_file_bytes(),
             log_bytes: self.log.bytes(),
@@ -140,11 +153,18 @@ impl Spool {
 
     fn update_allowance(&mut self, sessions: &Sessions) {
         let old = self.checkpoints.bytes;
-        self.allowance = self.space.allowance(old + old.max(sessions.remembered() as u64 * SESSION_BYTES));
+        self.allowance =
+            self.space.allowance(old + old.max(sessions.remembered() as u64 * SESSION_BYTES));
     }
 
     /// Starts what is due. No destination needs the log below `horizon`.
-    pub fn advance(&mut self, sessions: &Sessions, horizon: u64, turn: &mut Turn, jobs: &mut Vec<Job>) {
+    pub fn advance(
+        &mut self,
+        sessions: &Sessions,
+        horizon: u64,
+        turn: &mut Turn,
+        jobs: &mut Vec<Job>,
+    ) {
         self.update_allowance(sessions);
         self.log.reclaim_below(horizon.min(self.checkpoints.replay_from));
         let is_tidy_time = !self.can_store() || turn.is_due(self.last_append + IDLE_AFTER);
@@ -159,7 +179,9 @@ impl Spool {
         jobs.extend(self.checkpoints.poll(sessions, &self.log, self.time(turn.now), turn));
         if !self.log.trash.is_empty() && self.removals.start(turn) {
             self.removing = self.log.trash.len();
-            jobs.push(Job::Remove(self.log.trash.iter().map(|segment| segment.name.text()).collect()));
+            jobs.push(Job::Remove(
+                self.log.trash.iter().map(|segment| segment.name.text()).collect(),
+            ));
         }
         if (self.is_survey_stale || self.health() != Health::Ok) && self.surveys.start(turn) {
             self.is_survey_stale = false;
@@ -170,14 +192,20 @@ impl Spool {
 
     /// Long enough that checkpoints add half to the writes at most, unless the spool is small.
     fn checkpoint_interval_bytes(&self) -> u64 {
-        (2 * self.checkpoints.bytes).min(self.space.capacity() / 4).max(2 * self.space.segment_bytes())
+        (2 * self.checkpoints.bytes)
+            .min(self.space.capacity() / 4)
+            .max(2 * self.space.segment_bytes())
     }
 
     /// Frees what only the checkpoint's age, or being in the last segment, keeps on the disk.
     fn tidy(&mut self, horizon: u64) {
         let is_drained = horizon >= self.log.next_seq();
         let gain = if is_drained { self.log.bytes() } else { self.log.bytes_below(horizon) };
-        let gain_min = if self.health() == Health::Full { 1 } else { TIDY_BYTES_MIN.max(self.checkpoints.bytes / 2) };
+        let gain_min = if self.health() == Health::Full {
+            1
+        } else {
+            TIDY_BYTES_MIN.max(self.checkpoints.bytes / 2)
+        };
         if gain >= gain_min {
             self.checkpoints.begin(&self.log);
             if is_drained {
@@ -205,11 +233,19 @@ impl Spool {
         if self.announcements[health as usize].pass(turn.now).is_none() {
             return turn.wake(Some(turn.now.uptime + Throttle::PERIOD));
         }
-        let limit = if self.allowance.is_set_by_filesystem { "the filesystem" } else { "spool.max_size" };
+        let limit =
+            if self.allowance.is_set_by_filesystem { "the filesystem" } else { "spool.max_size" };
         let (bytes, side_file_bytes) = (self.log.bytes(), self.space.side_file_bytes());
         match health {
-            Health::Full => error!(bytes, side_file_bytes, "the spool is full, at the limit of {limit}: no new record is stored"),
-            Health::NearlyFull => warn!(bytes, "the spool is nearly full: over {WARN_PERCENT}% of what {limit} allows"),
+            Health::Full => error!(
+                bytes,
+                side_file_bytes,
+                "the spool is full, at the limit of {limit}: no new record is stored"
+            ),
+            Health::NearlyFull => warn!(
+                bytes,
+                "the spool is nearly full: over {WARN_PERCENT}% of what {limit} allows"
+            ),
             _ => info!(bytes, "the spool has room again"),
         }
         self.announced = health;

@@ -31,14 +31,20 @@ impl SegmentName {
     pub fn parse(text: &str) -> Option<Self> {
         let (first_seq, tag) = text.strip_suffix(".log")?.split_once('-')?;
         let tag = u64::from_str_radix(tag, 16).ok()?;
-        let name = Self { first_seq: first_seq.parse().ok()?, end_to_end_base: (tag >> 32) as u32, salt: tag as u32 };
+        let name = Self {
+            first_seq: first_seq.parse().ok()?,
+            end_to_end_base: (tag >> 32) as u32,
+            salt: tag as u32,
+        };
         (name.text() == text).then_some(name)
     }
 }
 
 pub fn is_draft(name: &str) -> bool {
     name.strip_suffix(DRAFT).is_some_and(|name| {
-        [FORMAT, CHECKPOINT].contains(&name) || is_side_file(name) || SegmentName::parse(name).is_some()
+        [FORMAT, CHECKPOINT].contains(&name)
+            || is_side_file(name)
+            || SegmentName::parse(name).is_some()
     })
 }
 

@@ -38,7 +38,12 @@ pub struct Progress {
 impl Progress {
     fn encode(&self, out: &mut Vec<u8>) {
         let Closed { delivered, rejected, left_out, lost } = self.closed;
-        out.u64(self.next_seq).u64(delivered).u64(rejected).u64(left_out).u64(lost).u64(self.rejected_bytes);
+        out.u64(self.next_seq)
+            .u64(delivered)
+            .u64(rejected)
+            .u64(left_out)
+            .u64(lost)
+            .u64(self.rejected_bytes);
         out.u64(self.time.wall_ms).u64(self.time.clock_ms).u32(self.open.len() as u32);
         let mut previous = 0;
         for &seq in &self.open {
@@ -49,7 +54,12 @@ impl Progress {
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let next_seq = fields.u64()?;
-        let closed = Closed { delivered: fields.u64()?, rejected: fields.u64()?, left_out: fields.u64()?, lost: fields.u64()? };
+        let closed = Closed {
+            delivered: fields.u64()?,
+            rejected: fields.u64()?,
+            left_out: fields.u64()?,
+            lost: fields.u64()?,
+        };
         let rejected_bytes = fields.u64()?;
         let time = SpoolTime { wall_ms: fields.u64()?, clock_ms: fields.u64()? };
         let mut seq = 0_u64;

@@ -42,16 +42,24 @@ pub struct Read {
 
 impl Read {
     pub(super) fn run(self, disk: &dyn Disk) -> io::Result<Chunk> {
-        let file = self.segment.map(|segment| optional(disk.open(&segment.text()))).transpose()?.flatten();
+        let file =
+            self.segment.map(|segment| optional(disk.open(&segment.text()))).transpose()?.flatten();
         let (Some(segment), Some(file)) = (self.segment, file) else {
-            error!("records {} to {} are lost: their segment is missing", self.seqs.start, self.seqs.end - 1);
+            error!(
+                "records {} to {} are lost: their segment is missing",
+                self.seqs.start,
+                self.seqs.end - 1
+            );
             return Ok(Chunk { seqs: self.seqs, frames: Bytes::new(), after: None });
         };
         let mut scanner = Scanner::new(file.clone(), segment.salt, self.offset..u64::MAX)?;
         let (mut frames, mut next_seq, mut sound_end) = (Vec::new(), self.seqs.start, self.offset);
         while next_seq < self.seqs.end && frames.len() < CHUNK_BYTES {
             let (found_seq, length) = match scanner.next_frame()? {
-                Some(frame) if frame.seq < next_seq || frame.kind != kind::RECORD && frame.seq < self.seqs.end => {
+                Some(frame)
+                    if frame.seq < next_seq
+                        || frame.kind != kind::RECORD && frame.seq < self.seqs.end =>
+                {
                     // Junk before a mark may be the very records that turn out to be missing.
                     if frame.seq <= next_seq {
                         sound_end = scanner.position();
@@ -66,10 +74,19 @@ impl Read {
             };
             let found_at = scanner.position() - length as u64;
             if found_seq > next_seq {
-                set_aside(disk, &file, segment, sound_end.min(found_at)..found_at, next_seq..found_seq);
+                set_aside(
+                    disk,
+                    &file,
+                    segment,
+                    sound_end.min(found_at)..found_at,
+                    next_seq..found_seq,
+                );
             }
-            (next_seq, sound_end) =
-                if found_seq < self.seqs.end { (found_seq + 1, scanner.position()) } else { (found_seq, sound_end) };
+            (next_seq, sound_end) = if found_seq < self.seqs.end {
+                (found_seq + 1, scanner.position())
+            } else {
+                (found_seq, sound_end)
+            };
         }
         let after = Some(Position { segment, offset: sound_end });
         Ok(Chunk { seqs: self.seqs.start..next_seq, frames: frames.into(), after })
@@ -77,10 +94,17 @@ impl Read {
 }
 
 /// Keeps a copy of the damaged bytes. Delivery goes on even if that fails.
-fn set_aside(disk: &dyn Disk, file: &Handle, segment: SegmentName, offsets: Range<u64>, lost: Range<u64>) {
+fn set_aside(
+    disk: &dyn Disk,
+    file: &Handle,
+    segment: SegmentName,
+    offsets: Range<u64>,
+    lost: Range<u64>,
+) {
     let name = format!("{DAMAGED}{:020}", lost.start);
     let mut bytes = vec![0; (offsets.end - offsets.start) as usize];
-    let copy = read_around_bad_blocks(file, &mut bytes, offsets.start).and_then(|()| disk::replace(disk, &name, &bytes));
+    let copy = read_around_bad_blocks(file, &mut bytes, offsets.start)
+        .and_then(|()| disk::replace(disk, &name, &bytes));
     let fate = match copy {
         Ok(_) => format!("are set aside in {name}"),
         Err(cause) => format!("could not be set aside: {cause}"),
@@ -113,12 +137,21 @@ pub enum Item {
 
 impl Reader {
     pub fn new(next_seq: u64) -> Self {
-        Self { queue: VecDeque::new(), queued_bytes: 0, next_seq, hint: None, chore: Chore::default() }
+        Self {
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            next_seq,
+            hint: None,
+            chore: Chore::default(),
+        }
     }
 
     /// Takes a batch that has just been synced, if it is the next, and so saves reading it.
     pub fn offer(&mut self, chunk: &Chunk) {
-        if chunk.seqs.start == self.next_seq && self.queued_bytes < QUEUED_BYTES_MAX && !self.chore.is_running() {
+        if chunk.seqs.start == self.next_seq
+            && self.queued_bytes < QUEUED_BYTES_MAX
+            && !self.chore.is_running()
+        {
             self.push(chunk.clone());
         }
     }
@@ -130,8 +163,10 @@ impl Reader {
     }
 
     pub fn poll(&mut self, log: &Log, turn: &mut Turn) -> Option<Job> {
-        let is_wanted = self.next_seq < log.durable_end() && self.queued_bytes < QUEUED_BYTES_MAX / 2;
-        (is_wanted && self.chore.start(turn)).then(|| Job::Read(log.read_from(self.next_seq, self.hint)))
+        let is_wanted =
+            self.next_seq < log.durable_end() && self.queued_bytes < QUEUED_BYTES_MAX / 2;
+        (is_wanted && self.chore.start(turn))
+            .then(|| Job::Read(log.read_from(self.next_seq, self.hint)))
     }
 
     pub fn finish(&mut self, outcome: io::Result<Chunk>, now: Now) {
@@ -146,7 +181,9 @@ impl Reader {
             let frame = Frame::parse(&chunk.frames).map(|frame| (frame.seq, frame.bytes.len()));
             let found_seq = frame.map_or(chunk.seqs.end, |(seq, _)| seq);
             if found_seq > chunk.seqs.start {
-                return Some(Item::Lost(std::mem::replace(&mut chunk.seqs.start, found_seq)..found_seq));
+                return Some(Item::Lost(
+                    std::mem::replace(&mut chunk.seqs.start, found_seq)..found_seq,
+                ));
             }
             let Some((seq, length)) = frame else {
                 self.queue.pop_front();
@@ -155,7 +192,10 @@ impl Reader {
             chunk.seqs.start += 1;
             self.queued_bytes -= length;
             chunk.frames.advance(frame::HEADER_BYTES);
-            return Some(Item::Record { seq, payload: chunk.frames.split_to(length - frame::HEADER_BYTES) });
+            return Some(Item::Record {
+                seq,
+                payload: chunk.frames.split_to(length - frame::HEADER_BYTES),
+            });
         }
     }
 }

@@ -41,7 +41,9 @@ pub struct Standing {
 /// Refuses a spool that this version cannot read. Returns its segments, or `None` if it is new.
 fn check_format(disk: &dyn Disk) -> Result<Option<Vec<Segment>>, OpenError> {
     let files = disk.list()?;
-    let named = files.iter().filter_map(|(name, bytes)| Some(Segment { name: SegmentName::parse(name)?, bytes: *bytes }));
+    let named = files.iter().filter_map(|(name, bytes)| {
+        Some(Segment { name: SegmentName::parse(name)?, bytes: *bytes })
+    });
     let mut segments: Vec<_> = named.collect();
     segments.sort_by_key(|segment| segment.name);
     let Some(file) = optional(disk.open(names::FORMAT))? else {
@@ -50,7 +52,8 @@ fn check_format(disk: &dyn Disk) -> Result<Option<Vec<Segment>>, OpenError> {
     let mut text = vec![0; file.size()?.min(64) as usize];
     file.read_exact_at(&mut text, 0)?;
     let text = String::from_utf8_lossy(&text);
-    match text.strip_prefix(FORMAT_PREFIX).and_then(|rest| rest.lines().next()?.trim().parse().ok()) {
+    match text.strip_prefix(FORMAT_PREFIX).and_then(|rest| rest.lines().next()?.trim().parse().ok())
+    {
         Some(FORMAT_VERSION) => Ok(Some(segments)),
         Some(version) if version > FORMAT_VERSION => Err(OpenError::Newer(version)),
         _ => Err(OpenError::NoFormat),
@@ -73,8 +76,12 @@ fn last_commit(disk: &dyn Disk, segments: &[Segment]) -> io::Result<u64> {
 /// The number of records stored and the destination's progress, without writing or locking.
 pub fn inspect(disk: &dyn Disk) -> Result<(u64, Progress), OpenError> {
     let Some(segments) = check_format(disk)? else { return Ok((0, Progress::default())) };
-    let saved = optional(disk.open(names::PROGRESS))?.map(|file| Progress::load(&file)).transpose()?.flatten();
-    let progress = saved.map_or_else(|| guess_progress(disk, &segments), |(_, progress)| Ok(progress))?;
+    let saved = optional(disk.open(names::PROGRESS))?
+        .map(|file| Progress::load(&file))
+        .transpose()?
+        .flatten();
+    let progress =
+        saved.map_or_else(|| guess_progress(disk, &segments), |(_, progress)| Ok(progress))?;
     Ok((last_commit(disk, &segments)?.max(progress.next_seq), progress))
 }
 
@@ -108,21 +115,29 @@ fn open_progress(disk: &dyn Disk, segments: &[Segment]) -> io::Result<(Handle, u
         return Ok((file, generation, progress));
     }
     if !segments.is_empty() {
-        error!("{} is missing or damaged, so all records that the spool still has are sent again", names::PROGRESS);
+        error!(
+            "{} is missing or damaged, so all records that the spool still has are sent again",
+            names::PROGRESS
+        );
     }
     let progress = guess_progress(disk, segments)?;
     Ok((progress.create(disk)?, 1, progress))
 }
 
 /// Finds the open records of `progress`, and counts those that are nowhere as lost.
-fn load_open(disk: &dyn Disk, log: &Log, progress: &mut Progress) -> io::Result<(Vec<(u64, Bytes)>, u64)> {
+fn load_open(
+    disk: &dyn Disk,
+    log: &Log,
+    progress: &mut Progress,
+) -> io::Result<(Vec<(u64, Bytes)>, u64)> {
     let is_open = |seq: &u64| progress.open.binary_search(seq).is_ok();
     let held = held_records(disk)?;
     let has_file = held.is_some();
     let mut open: Vec<_> = held.into_iter().flatten().filter(|(seq, _)| is_open(seq)).collect();
     let is_held = |seq: &&u64| open.binary_search_by_key(*seq, |record| record.0).is_ok();
     let wanted: Vec<_> = progress.open.iter().filter(|seq| !is_held(seq)).copied().collect();
-    let held_below = if has_file { wanted.first().copied().unwrap_or(progress.next_seq).max(1) } else { 0 };
+    let held_below =
+        if has_file { wanted.first().copied().unwrap_or(progress.next_seq).max(1) } else { 0 };
     let (mut rest, mut hint) = (&wanted[..], None);
     while let Some(&first) = rest.first() {
         let mut read = log.read_from(first, hint);
@@ -155,7 +170,12 @@ struct Replay {
 }
 
 impl Replay {
-    fn run(disk: &dyn Disk, segments: &[Segment], seqs: Range<u64>, sessions: &mut Sessions) -> io::Result<Self> {
+    fn run(
+        disk: &dyn Disk,
+        segments: &[Segment],
+        seqs: Range<u64>,
+        sessions: &mut Sessions,
+    ) -> io::Result<Self> {
         let mut replay = Self { next_seq: seqs.start, ..Self::default() };
         for (index, segment) in segments.iter().enumerate() {
             let end_seq = segments.get(index + 1).map_or(u64::MAX, |next| next.name.first_seq);
@@ -178,7 +198,10 @@ impl Replay {
                 sessions.replay(&record);
                 replay.next_seq += 1;
                 replay.bytes += frame.bytes.len() as u64;
-                replay.time = SpoolTime { wall_ms: record.arrival_wall_ms, clock_ms: record.arrival_clock_ms };
+                replay.time = SpoolTime {
+                    wall_ms: record.arrival_wall_ms,
+                    clock_ms: record.arrival_clock_ms,
+                };
                 if frame.seq >= seqs.end {
                     replay.tail.extend_from_slice(frame.bytes);
                 }
@@ -199,7 +222,8 @@ impl Replay {
 /// The spool's clock goes on from `last` by the time that the gateway was away.
 fn resume_clock(last: SpoolTime, now: Now) -> u64 {
     let was_set = secs(last.wall_ms) >= CLOCK_SET_SECS;
-    let downtime_ms = if was_set { now.wall_ms.saturating_sub(last.wall_ms).min(DOWNTIME_MS_MAX) } else { 0 };
+    let downtime_ms =
+        if was_set { now.wall_ms.saturating_sub(last.wall_ms).min(DOWNTIME_MS_MAX) } else { 0 };
     (last.clock_ms + downtime_ms).max(CLOCK_START_MS)
 }
 
@@ -214,7 +238,11 @@ impl Spool {
     ) -> Result<(Self, Standing), OpenError> {
         let found = check_format(disk)?;
         if found.is_none() {
-            disk::replace(disk, names::FORMAT, format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n").as_bytes())?;
+            disk::replace(
+                disk,
+                names::FORMAT,
+                format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n").as_bytes(),
+            )?;
         }
         let segments = found.unwrap_or_default();
         for (name, _) in disk.list()?.iter().filter(|(name, _)| names::is_draft(name)) {
@@ -231,8 +259,15 @@ impl Spool {
         let committed = last_commit(disk, &segments)?.max(progress.next_seq).max(loaded.end_seq);
         let replay = Replay::run(disk, &segments, loaded.replay_from..committed, sessions)?;
         let times = [progress.time, loaded.time, replay.time];
-        let clock_ms = resume_clock(times.into_iter().max_by_key(|time| time.clock_ms).unwrap_or_default(), now);
-        sessions.begin_run(SpoolTime { wall_ms: now.wall_ms, clock_ms }, &replay.missing, loaded.is_damaged);
+        let clock_ms = resume_clock(
+            times.into_iter().max_by_key(|time| time.clock_ms).unwrap_or_default(),
+            now,
+        );
+        sessions.begin_run(
+            SpoolTime { wall_ms: now.wall_ms, clock_ms },
+            &replay.missing,
+            loaded.is_damaged,
+        );
 
         let log = Log::new(segments, committed..replay.next_seq, replay.tail, rng);
         let (open, held_below) = load_open(disk, &log, &mut progress)?;
@@ -240,7 +275,13 @@ impl Spool {
         info!(pending, sessions = sessions.remembered(), "the spool is open");
         let space = Space { bytes_max, survey: Survey::take(disk)? };
         let clock_at_start_ms = clock_ms - now.uptime.as_millis() as u64;
-        let spool = Self::new(log, Checkpoints::new(&loaded, replay.bytes), space, sessions, clock_at_start_ms);
+        let spool = Self::new(
+            log,
+            Checkpoints::new(&loaded, replay.bytes),
+            space,
+            sessions,
+            clock_at_start_ms,
+        );
         Ok((spool, Standing { file, generation, progress, open, held_below }))
     }
 }

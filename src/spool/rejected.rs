@@ -28,7 +28,14 @@ impl<'a> Rejection<'a> {
     fn decode(seq: u64, bytes: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let (wall_ms, record) = (fields.u64()?, fields.bytes()?);
-        Some(Self { seq, wall_ms, record, reason: fields.text()?, peer: fields.text()?, answer: fields.bytes()? })
+        Some(Self {
+            seq,
+            wall_ms,
+            record,
+            reason: fields.text()?,
+            peer: fields.text()?,
+            answer: fields.bytes()?,
+        })
     }
 }
 
@@ -69,11 +76,16 @@ impl Filing {
 }
 
 /// Visits the rejections within `offsets` of the file, oldest first.
-pub fn for_each(disk: &dyn Disk, offsets: Range<u64>, mut visit: impl FnMut(Rejection) -> io::Result<()>) -> io::Result<()> {
+pub fn for_each(
+    disk: &dyn Disk,
+    offsets: Range<u64>,
+    mut visit: impl FnMut(Rejection) -> io::Result<()>,
+) -> io::Result<()> {
     let Some(file) = optional(disk.open(REJECTED))? else { return Ok(()) };
     let mut scanner = Scanner::new(file, 0, offsets)?;
     while let Some(frame) = scanner.next_frame()? {
-        let rejection = Rejection::decode(frame.seq, frame.payload()).filter(|_| frame.kind == kind::REJECTION);
+        let rejection =
+            Rejection::decode(frame.seq, frame.payload()).filter(|_| frame.kind == kind::REJECTION);
         rejection.map_or(Ok(()), &mut visit)?;
     }
     Ok(())

@@ -45,7 +45,10 @@ impl Scanner {
                 Some(frame) if frame.is_sound(self.salt) => break frame.bytes.len(),
                 None if has_more && rest.len() < FRAME_BYTES_MAX => self.fill()?,
                 _ if rest.is_empty() => return Ok(None),
-                _ => self.at += memchr::memchr(MAGIC[0], &rest[1..]).map_or(rest.len(), |found| found + 1),
+                _ => {
+                    self.at +=
+                        memchr::memchr(MAGIC[0], &rest[1..]).map_or(rest.len(), |found| found + 1)
+                }
             }
         };
         self.at += length;
@@ -63,12 +66,20 @@ impl Scanner {
 
 /// Reads zeros for a block that keeps failing while the rest of the file can be read. If nothing
 /// can be read the fault may pass, and is an error.
-pub fn read_around_bad_blocks(file: &Handle, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
+pub fn read_around_bad_blocks(
+    file: &Handle,
+    mut buffer: &mut [u8],
+    mut offset: u64,
+) -> io::Result<()> {
     if file.read_exact_at(buffer, offset).is_ok() {
         return Ok(());
     }
     let size = file.size()?;
-    let is_alive = || [0, size / 2, size.saturating_sub(1)].iter().any(|&at| file.read_exact_at(&mut [0], at).is_ok());
+    let is_alive = || {
+        [0, size / 2, size.saturating_sub(1)]
+            .iter()
+            .any(|&at| file.read_exact_at(&mut [0], at).is_ok())
+    };
     while !buffer.is_empty() {
         let length = buffer.len().min((BLOCK_BYTES - offset % BLOCK_BYTES) as usize);
         let (block, rest) = buffer.split_at_mut(length);

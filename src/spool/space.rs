@@ -23,7 +23,10 @@ impl Survey {
         for (name, bytes) in files {
             if names::is_side_file(&name) {
                 survey.side_file_bytes += bytes;
-            } else if name == names::CHECKPOINT || names::is_draft(&name) || SegmentName::parse(&name).is_some() {
+            } else if name == names::CHECKPOINT
+                || names::is_draft(&name)
+                || SegmentName::parse(&name).is_some()
+            {
                 survey.usable_bytes = survey.usable_bytes.saturating_add(bytes);
             }
         }

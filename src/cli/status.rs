@@ -1,0 +1,125 @@
+//! `radiam status`.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use serde_json::{Value, json};
+
+use super::{ConfigFile, Outcome};
+use crate::delivery::{Destination, Ledger};
+use crate::gateway::daemon::StartError;
+use crate::spool::disk::Directory;
+use crate::spool::{self, OpenError};
+use crate::{admin, config};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    config: ConfigFile,
+    /// Print every counter, as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let dir = config::Spool::load(&args.config.path)?.dir;
+    let status = read(&dir).map_err(|error| StartError::Spool(dir, error))?;
+    let out = &mut io::stdout().lock();
+    if args.json {
+        writeln!(out, "{status}")?
+    } else {
+        describe(&status, out)?
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn read(dir: &Path) -> Result<Value, OpenError> {
+    if let Some(status) = admin::ask_status(dir)? {
+        return Ok(status);
+    }
+    let (stored, progress) = spool::inspect(&Directory::read_only(dir)?)?;
+    let ledger = Ledger::new(stored, progress.next_seq, progress.open.len(), progress.closed);
+    Ok(
+        json!({"running": false, "ledger": ledger, "destinations": [{"name": Destination::NAME, "ledger": ledger}]}),
+    )
+}
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+fn items(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+/// `12 requests, 3 duplicates`: the first `always` of `keys`, and the others where they are not 0.
+fn counts(object: &Value, keys: &[&str], always: usize) -> String {
+    let shown = keys.iter().enumerate().filter(|&(index, &key)| index < always || object[key] != 0);
+    shown
+        .map(|(_, &key)| format!("{} {}", object[key], key.replace('_', " ")))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
+    let ledger = counts(
+        &status["ledger"],
+        &["stored", "delivered", "pending", "rejected", "left_out", "lost"],
+        4,
+    );
+    if status["running"] != true {
+        return writeln!(out, "gateway   not running\nledger    {ledger}");
+    }
+    writeln!(out, "gateway   running for {} s\nledger    {ledger}", status["uptime_seconds"])?;
+    let (spool, radius) = (&status["spool"], &status["radius"]);
+    let [used, max] = ["log_bytes", "log_bytes_max"]
+        .map(|key| indicatif::BinaryBytes(spool[key].as_u64().unwrap_or(0)));
+    writeln!(out, "spool     {}: {used} of {max}", text(&spool["health"]).replace('_', " "))?;
+    let keys = [
+        "remembered",
+        "expired",
+        "evicted",
+        "without_start",
+        "made_up",
+        "counter_falls",
+        "counter_wraps",
+    ];
+    writeln!(out, "sessions  {}", counts(&status["sessions"], &keys, 1))?;
+    let keys = [
+        "requests",
+        "responses",
+        "duplicates",
+        "not_stored",
+        "answered_not_stored",
+        "kernel_drops",
+        "send_failures",
+    ];
+    writeln!(out, "radius    {}", counts(radius, &keys, 2))?;
+    let reasons = counts(&radius["discarded"], &crate::radius::verify::Discard::REASONS, 0);
+    if !reasons.is_empty() {
+        writeln!(out, "discarded {reasons}")?;
+    }
+    for peer in items(&status["destinations"]).flat_map(|destination| items(&destination["peers"]))
+    {
+        let traffic =
+            counts(peer, &["requests", "in_flight", "errors", "timeouts", "stray_answers"], 1);
+        let cause = peer["last_error"].as_str().filter(|_| peer["state"] != "open");
+        let cause = cause.map_or(String::new(), |cause| format!(" ({cause})"));
+        writeln!(
+            out,
+            "peer      {} is {}{cause}: {traffic}",
+            text(&peer["name"]),
+            text(&peer["state"])
+        )?;
+    }
+    for client in items(&status["clients"]) {
+        writeln!(
+            out,
+            "client    {}: {}",
+            text(&client["name"]),
+            counts(client, &["requests", "duplicates", "discarded"], 1)
+        )?;
+    }
+    Ok(())
+}

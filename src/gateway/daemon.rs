@@ -1,0 +1,270 @@
+//! Runs the engine against real sockets, a real disk and the machine's clocks.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use super::engine::{Engine, Output};
+use super::intake::{Intake, Reply};
+use super::link::Link;
+use super::status::Status;
+use super::udp::{self, Listener};
+use crate::admin;
+use crate::config::Config;
+use crate::diameter::peer::LinkEvent;
+use crate::spool::OpenError;
+use crate::spool::disk::Directory;
+use crate::spool::job::{Done, Job, Lane};
+use crate::time::Clock;
+
+const EVENTS_MAX: usize = 64;
+const INTAKES_MAX_PER_THREAD: usize = 4;
+const REPLY_BATCHES_MAX: usize = 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot open the spool {}: {}", .0.display(), .1)]
+    Spool(PathBuf, OpenError),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+}
+
+pub enum Event {
+    Done(Done),
+    Link { peer: usize, generation: u64, event: LinkEvent },
+    Status(oneshot::Sender<Status>),
+}
+
+pub struct Daemon {
+    config: Arc<Config>,
+    clock: Clock,
+    disk: Arc<Directory>,
+    engine: Engine,
+    sockets: Vec<Socket>,
+    addresses: Vec<SocketAddr>,
+}
+
+/// With one thread, receiving, deciding and sending take turns and wake no other core. With
+/// more, the sockets' work spreads over them while the engine stays one task.
+pub fn runtime(threads: usize) -> io::Result<Runtime> {
+    let mut builder =
+        if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    // Each task handles a whole batch in a turn, so news from sockets and disk must not wait long.
+    builder.worker_threads(threads).event_interval(3).global_queue_interval(1).enable_all().build()
+}
+
+impl Daemon {
+    /// Binds before it recovers the spool, so that requests wait in the sockets meanwhile.
+    pub fn open(config: Config) -> Result<Self, StartError> {
+        let config = Arc::new(config);
+        let spool_error = |error| StartError::Spool(config.spool.dir.clone(), error);
+        let disk = Arc::new(Directory::lock(&config.spool.dir).map_err(spool_error)?);
+        let (mut sockets, mut addresses) = (Vec::new(), Vec::new());
+        for &asked in &config.radius.listen {
+            let bind = |address, is_shared| {
+                udp::bind(address, &config.radius.listen, is_shared)
+                    .map_err(|error| StartError::Listen(asked, error))
+            };
+            // Sharing would hide that another process has the address, so the first try does not.
+            let alone = bind(asked, false)?;
+            let address =
+                alone.local_addr().ok().and_then(|local| local.as_socket()).unwrap_or(asked);
+            if config.radius.threads == 1 {
+                sockets.push(alone);
+            } else {
+                drop(alone);
+                for _ in 0..config.radius.threads {
+                    sockets.push(bind(address, true)?);
+                }
+            }
+            addresses.push(address);
+        }
+        let clock = Clock::start();
+        let seed =
+            fastrand::u64(..) ^ clock.now().wall_ms.rotate_left(32) ^ u64::from(std::process::id());
+        let engine =
+            Engine::open(config.clone(), &*disk, fastrand::Rng::with_seed(seed), clock.now())
+                .map_err(spool_error)?;
+        Ok(Self { config, clock, disk, engine, sockets, addresses })
+    }
+
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// Whether the kernel granted less receive buffer than bursts need.
+    pub fn has_small_buffers(&self) -> bool {
+        self.sockets.iter().any(|socket| {
+            socket.recv_buffer_size().is_ok_and(|bytes| bytes < udp::RECEIVE_BUFFER_BYTES)
+        })
+    }
+
+    /// Serves until `stop` completes and what is in hand is finished.
+    pub async fn serve(self, stop: impl Future<Output = ()>) -> io::Result<()> {
+        let Self { config, clock, disk, engine, sockets, addresses } = self;
+        let (events, incoming) = mpsc::channel(EVENTS_MAX);
+        let (intakes, requests) = mpsc::channel(INTAKES_MAX_PER_THREAD * config.radius.threads);
+        let (mut receivers, mut senders, mut outlets) =
+            (JoinSet::new(), JoinSet::new(), Vec::new());
+        for (socket, index) in sockets.into_iter().zip(0..) {
+            let listener = Arc::new(Listener::new(index, socket)?);
+            let (replies, batches) = mpsc::channel(REPLY_BATCHES_MAX);
+            receivers.spawn(listener.clone().receive(config.clone(), intakes.clone()));
+            senders.spawn(listener.clone().send(batches, clock));
+            outlets.push((listener, replies));
+        }
+        match admin::Server::bind(&config.spool.dir) {
+            Ok(server) => _ = receivers.spawn(server.serve(events.clone())),
+            Err(cause) => warn!(
+                "cannot open the control socket, so `radiam status` sees only the disk: {cause}"
+            ),
+        }
+        let lane = |name| spawn_lane(name, disk.clone(), events.clone());
+        let peers = config.diameter.peers.iter().enumerate();
+        let wiring = Wiring {
+            lanes: [lane("spool-append")?, lane("spool-read")?, lane("spool-keep")?],
+            links: peers
+                .map(|(index, peer)| Link::new(index, peer.address.clone(), events.clone()))
+                .collect(),
+            engine,
+            clock,
+            outlets,
+            addresses,
+        };
+        for address in &wiring.addresses {
+            info!(%address, "listening for RADIUS accounting");
+        }
+        wiring.run(incoming, requests, stop).await;
+        receivers.shutdown().await;
+        let _ = tokio::time::timeout(Duration::from_millis(500), senders.join_all()).await;
+        Ok(())
+    }
+}
+
+/// Each kind of job has at most one outstanding, which bounds the channel.
+fn spawn_lane(
+    name: &str,
+    disk: Arc<Directory>,
+    events: mpsc::Sender<Event>,
+) -> io::Result<mpsc::UnboundedSender<Job>> {
+    let (lane, mut jobs) = mpsc::unbounded_channel::<Job>();
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        while let Some(job) = jobs.blocking_recv()
+            && events.blocking_send(Event::Done(job.run(&*disk))).is_ok()
+        {}
+    })?;
+    Ok(lane)
+}
+
+struct Wiring {
+    engine: Engine,
+    clock: Clock,
+    /// By `Lane`.
+    lanes: [mpsc::UnboundedSender<Job>; Lane::COUNT],
+    links: Vec<Link>,
+    outlets: Vec<(Arc<Listener>, mpsc::Sender<Vec<Reply>>)>,
+    addresses: Vec<SocketAddr>,
+}
+
+impl Wiring {
+    async fn run(
+        mut self,
+        mut events: mpsc::Receiver<Event>,
+        mut intakes: mpsc::Receiver<Intake>,
+        stop: impl Future<Output = ()>,
+    ) {
+        let (mut stop, mut is_stopping) = (pin!(stop), false);
+        let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+        let mut output = Output::default();
+        loop {
+            let now = self.clock.now();
+            let wake_at = self.engine.advance(now, &mut output);
+            self.carry_out(&mut output);
+            if self.engine.is_stopped(now) {
+                return info!(pending = self.engine.ledger().pending, "stopped");
+            }
+            let deadline = wake_at.map(|at| self.clock.instant(at).into());
+            // Waking early is harmless, and cheaper than moving the timer at every turn.
+            if let Some(deadline) =
+                deadline.filter(|&deadline| timer.is_elapsed() || deadline < timer.deadline())
+            {
+                timer.as_mut().reset(deadline);
+            }
+            tokio::select! {
+                biased;
+                () = &mut stop, if !is_stopping => {
+                    is_stopping = true;
+                    self.engine.stop(self.clock.now());
+                }
+                Some(event) = events.recv() => self.handle(event),
+                Some(intake) = intakes.recv(), if self.engine.wants_requests() => {
+                    self.engine.handle_intake(intake, self.clock.now());
+                }
+                () = tokio::task::yield_now(), if wake_at.is_some_and(|at| at <= now.uptime) => {}
+                () = &mut timer, if wake_at.is_some() => {}
+            }
+            for _ in 0..events.len() {
+                let Ok(event) = events.try_recv() else { break };
+                self.handle(event);
+            }
+            for _ in 0..intakes.len() {
+                let Some(Ok(intake)) = self.engine.wants_requests().then(|| intakes.try_recv())
+                else {
+                    break;
+                };
+                self.engine.handle_intake(intake, self.clock.now());
+            }
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let now = self.clock.now();
+        match event {
+            Event::Done(done) => self.engine.handle_done(done, now),
+            Event::Link { peer, generation, event } if self.links[peer].is_current(generation) => {
+                self.engine.handle_link(peer, event, now);
+            }
+            Event::Link { .. } => {}
+            Event::Status(asker) => {
+                let mut status = self.engine.status(now);
+                status.radius.listen.clone_from(&self.addresses);
+                for (listener, _) in &self.outlets {
+                    status.radius.kernel_drops += listener.kernel_drops().unwrap_or(0);
+                    status.radius.send_failures += listener.send_failures.load(Ordering::Relaxed);
+                }
+                let _ = asker.send(status);
+            }
+        }
+    }
+
+    fn carry_out(&mut self, output: &mut Output) {
+        for job in output.jobs.drain(..) {
+            assert!(self.lanes[job.lane() as usize].send(job).is_ok(), "a spool thread has died");
+        }
+        for (peer, command) in output.links.drain(..) {
+            self.links[peer].obey(command);
+        }
+        output.replies.sort_by_key(|reply| (reply.path.socket, reply.path.local));
+        while let Some(socket) = output.replies.last().map(|reply| reply.path.socket) {
+            let batch = output
+                .replies
+                .split_off(output.replies.partition_point(|reply| reply.path.socket < socket));
+            let (listener, replies) = &self.outlets[usize::from(socket)];
+            if let Err(refused) = replies.try_send(batch) {
+                listener
+                    .send_failures
+                    .fetch_add(refused.into_inner().len() as u64, Ordering::Relaxed);
+            }
+        }
+    }
+}
