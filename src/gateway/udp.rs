@@ -1,19 +1,19 @@
 //! The RADIUS sockets: batches in, batches out, and each reply from the address that was asked.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg,
     sendmmsg, setsockopt, sockopt,
 };
 use socket2::{Domain, Socket, Type};
-use tokio::io::unix::AsyncFd;
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tracing::warn;
 
@@ -51,7 +51,7 @@ pub fn bind(address: SocketAddr, siblings: &[SocketAddr], is_shared: bool) -> io
 
 pub struct Listener {
     index: u16,
-    socket: AsyncFd<Socket>,
+    socket: UdpSocket,
     is_wildcard: bool,
     pub send_failures: AtomicU64,
 }
@@ -77,7 +77,7 @@ impl Listener {
             socket.local_addr()?.as_socket().is_some_and(|local| local.ip().is_unspecified());
         Ok(Self {
             index,
-            socket: AsyncFd::new(socket)?,
+            socket: UdpSocket::from_std(socket.into())?,
             is_wildcard,
             send_failures: AtomicU64::new(0),
         })
@@ -86,17 +86,14 @@ impl Listener {
     /// Verifies what arrives and passes it on, until nobody takes it.
     pub async fn receive(self: Arc<Self>, config: Arc<Config>, intakes: mpsc::Sender<Intake>) {
         let mut buffers = vec![0; BATCH * PACKET_BYTES_MAX];
-        while let (Ok(mut readiness), Ok(permit)) =
-            (self.socket.readable().await, intakes.reserve().await)
-        {
-            let intake = self.receive_batch(&config, &mut buffers).unwrap_or_default();
-            let count = intake.authentic.len() + intake.discarded.len();
-            if count < BATCH {
-                readiness.clear_ready();
-            }
-            if count > 0 {
+        while let (Ok(()), Ok(permit)) = (self.socket.readable().await, intakes.reserve().await) {
+            let _ = self.socket.try_io(Interest::READABLE, || {
+                let intake = self.receive_batch(&config, &mut buffers)?;
+                let is_drained = intake.authentic.len() + intake.discarded.len() < BATCH;
                 permit.send(intake);
-            }
+                // Saying so now saves the call that would find the socket empty.
+                if is_drained { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
         }
     }
 
@@ -131,10 +128,9 @@ impl Listener {
         while let Some(batch) = batches.recv().await {
             let mut unsent = &batch[..];
             while let Some(first) = unsent.first() {
-                let Ok(mut readiness) = self.socket.writable().await else { return };
-                match self.send_some(unsent) {
+                match self.socket.async_io(Interest::WRITABLE, || Ok(self.send_some(unsent)?)).await
+                {
                     Ok(count) => unsent = &unsent[count..],
-                    Err(Errno::EAGAIN) => readiness.clear_ready(),
                     Err(cause) => {
                         self.send_failures.fetch_add(1, Ordering::Relaxed);
                         if let Some(suppressed) = complaints.pass(clock.now()) {
@@ -197,7 +193,7 @@ impl Listener {
     /// The datagrams that the kernel has dropped for want of room, where it says so.
     pub fn kernel_drops(&self) -> Option<u64> {
         const INODE_COLUMN: usize = 9;
-        let inode = nix::sys::stat::fstat(self.socket.get_ref()).ok()?.st_ino.to_string();
+        let inode = nix::sys::stat::fstat(&self.socket).ok()?.st_ino.to_string();
         ["/proc/net/udp", "/proc/net/udp6"].into_iter().find_map(|table| {
             let text = std::fs::read_to_string(table).ok()?;
             let row = text
