@@ -1,0 +1,90 @@
+"""An accounting server on python-diameter. README.md beside this file describes its output."""
+
+import json
+import logging
+import os
+import sys
+from datetime import UTC, datetime
+
+from diameter.message.avp import Avp
+from diameter.message.commands import AccountingRequest
+from diameter.node import Node
+from diameter.node.application import Application
+
+BASE_ACCOUNTING = 3
+SUCCESS = 2001
+# The library gives these as bytes, but a DiameterIdentity is text.
+IDENTITIES = {"Origin-Host", "Origin-Realm", "Destination-Host", "Destination-Realm"}
+
+
+def keep_avps_as_received() -> None:
+    """The library sorts an ACR's AVPs into fields, which loses their order and flags."""
+    sort_into_fields = AccountingRequest.__post_init__
+
+    def post_init(request: AccountingRequest) -> None:
+        request.received_avps = list(request.avps)
+        sort_into_fields(request)
+
+    AccountingRequest.__post_init__ = post_init
+
+
+def describe(avp: Avp, errors: list[str]) -> dict:
+    try:
+        value = avp.value
+    except Exception as error:  # noqa: BLE001 - The library raises several kinds.
+        errors.append(f"{avp.code}: {error}")
+        value = avp.payload
+    match value:
+        case list():
+            value = [describe(member, errors) for member in value]
+        case bytes():
+            value = value.decode() if avp.name in IDENTITIES else value.hex()
+        case datetime():
+            value = value.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        case (_family, address):
+            value = address
+    return {
+        "name": None if avp.name == "Unknown" else avp.name,
+        "code": avp.code,
+        "vendor": avp.vendor_id,
+        "mandatory": avp.is_mandatory,
+        "value": value,
+    }
+
+
+class Accounting(Application):
+    """Handles each request in the connection's thread, so that the lines keep their order."""
+
+    def handle_request(self, message: AccountingRequest) -> None:
+        errors: list[str] = []
+        line = {
+            "application": message.header.application_id,
+            "end_to_end": message.header.end_to_end_identifier,
+            "retransmitted": message.header.is_retransmit,
+            "avps": [describe(avp, errors) for avp in message.received_avps],
+            "errors": errors,
+        }
+        print(json.dumps(line), flush=True)
+        answer = self.generate_answer(message, result_code=SUCCESS)
+        answer.accounting_record_type = message.accounting_record_type
+        answer.accounting_record_number = message.accounting_record_number
+        self.send_answer(answer)
+
+
+def main() -> None:
+    if len(sys.argv) != 2:
+        sys.exit("usage: acct_server.py PORT")
+    logging.basicConfig(level=logging.ERROR)
+    keep_avps_as_received()
+    node = Node("python.example.net", "example.net", ["127.0.0.1"], tcp_port=int(sys.argv[1]))
+    gateway = node.add_peer("aaa://gw.example.net", "example.net")
+    node.add_application(Accounting(BASE_ACCOUNTING, is_acct_application=True), [gateway])
+    node.start()
+    print("ready", flush=True)
+    sys.stdin.read()
+    # Node.stop() would wait some seconds for its threads.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()
