@@ -80,6 +80,10 @@ pub fn put_capabilities(writer: &mut Writer, local: IpAddr, acct_application: u3
         .put_u32(avp::VENDOR_ID, 0)
         .put(AvpHead::optional(avp::PRODUCT_NAME), PRODUCT_NAME.as_bytes())
         .put_u32(avp::ACCT_APPLICATION_ID, acct_application);
+    // RFC 7155 §1.4: this is how NASREQ is advertised, even for accounting alone.
+    if acct_application == application::NASREQ {
+        writer.put_u32(avp::AUTH_APPLICATION_ID, acct_application);
+    }
 }
 
 /// Every application that a CER or CEA lists, in whichever AVP (§5.3).

@@ -9,6 +9,7 @@ pub mod command {
 
 pub mod application {
     pub const COMMON: u32 = 0;
+    pub const NASREQ: u32 = 1;
     pub const BASE_ACCOUNTING: u32 = 3;
     pub const RELAY: u32 = 0xffff_ffff;
 }

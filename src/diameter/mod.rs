@@ -5,6 +5,8 @@ pub mod codes;
 pub mod framer;
 pub mod message;
 pub mod peer;
+#[cfg(test)]
+pub(crate) mod tests;
 mod watchdog;
 pub mod writer;
 
@@ -22,16 +24,4 @@ pub fn time_from_unix(unix_secs: u32) -> u32 {
 pub fn time_to_unix(time: u32) -> i64 {
     let era = if time >> 31 == 0 { 1 << 32 } else { 0 };
     i64::from(time) + era - i64::from(UNIX_EPOCH_SECS)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn time_wraps_in_2036() {
-        assert_eq!(time_from_unix(0), 0x83AA_7E80);
-        assert_eq!(crate::time::format_utc(time_to_unix(0)), "2036-02-07T06:28:16Z");
-        assert_eq!(time_from_unix(2_085_978_497), 1);
-    }
 }

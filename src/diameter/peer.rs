@@ -13,7 +13,7 @@ use tracing::{info, warn};
 
 use super::Message;
 use super::base::{self, Origin};
-use super::codes::{REBOOTING, application, avp, command};
+use super::codes::{REBOOTING, application, avp, command, flag};
 use super::framer::Framer;
 use super::watchdog::{self, Action, Watchdog};
 use crate::text::printable;
@@ -315,6 +315,13 @@ impl Peer {
         self.failures = 0;
     }
 
+    /// Call when leaving `State::Open`.
+    fn forget_failures_if_stable(&mut self, now: Now) {
+        if matches!(self.state, State::Open { since, .. } if now.uptime >= since + STABLE_AFTER) {
+            self.failures = 0;
+        }
+    }
+
     fn handle_cea(&mut self, cea: &Message, now: Now) {
         let wanted = self.settings.application;
         if cea.result_code().is_none_or(|code| code / 1000 != 2) {
@@ -356,9 +363,11 @@ impl Peer {
         }
         self.settings.origin.answer_other(&mut self.output, request, self.settings.application);
         if request.header.command == command::DISCONNECT_PEER
+            && !request.header.has(flag::ERROR)
             && matches!(self.state, State::Open { .. })
         {
             let cause = request.find(avp::DISCONNECT_CAUSE).and_then(|cause| cause.unsigned32());
+            self.forget_failures_if_stable(now);
             self.state = State::WaitClose {
                 deadline: now.uptime + DISCONNECT_WAIT,
                 may_return: cause.is_none_or(|cause| cause == REBOOTING),
@@ -396,6 +405,7 @@ impl Peer {
 
     fn close(&mut self, cause: &str, is_abrupt: bool, now: Now) {
         self.drop_link(is_abrupt && self.is_open());
+        self.forget_failures_if_stable(now);
         let ceiling = self.settings.reconnect;
         let (cause, least_wait) = match self.state {
             State::WaitDpa { .. } => {
@@ -407,10 +417,6 @@ impl Peer {
             }
             // §5.4 would have us stay away, but records are waiting: we only wait our longest.
             State::WaitClose { .. } => ("the peer is busy or does not want to talk (DPR)", ceiling),
-            State::Open { since, .. } if now.uptime >= since + STABLE_AFTER => {
-                self.failures = 0;
-                (cause, Duration::ZERO)
-            }
             _ => (cause, Duration::ZERO),
         };
         let wait =

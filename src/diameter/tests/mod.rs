@@ -1,0 +1,3 @@
+mod codec;
+mod peer;
+pub mod wire;
