@@ -2,6 +2,8 @@
 
 pub mod diameter;
 pub mod radius;
+#[cfg(test)]
+mod tests;
 
 use std::sync::LazyLock;
 

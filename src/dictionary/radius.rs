@@ -138,7 +138,6 @@ impl RadiusDictionary {
         match *words {
             [] => {}
             ["ATTRIBUTE", name, code, data_type, ref flags @ ..] => {
-                self.by_lowercase_name.insert(name.to_lowercase(), self.attributes.len());
                 let unknown_type = || format!("unknown type `{data_type}`");
                 self.attributes.push(AttributeDefinition {
                     name: name.into(),
@@ -147,6 +146,7 @@ impl RadiusDictionary {
                     has_tag: flags.iter().flat_map(|f| f.split(',')).any(|flag| flag == "has_tag"),
                     values: NamedValues::default(),
                 });
+                self.by_lowercase_name.insert(name.to_lowercase(), self.attributes.len() - 1);
             }
             ["VALUE", attribute, name, value] => {
                 let owner = (self.by_lowercase_name.get(&attribute.to_lowercase()))

@@ -5,6 +5,8 @@ pub mod cache;
 pub mod clients;
 pub mod nested;
 pub mod packet;
+#[cfg(test)]
+mod tests;
 pub mod verify;
 
 pub use authenticator::Secret;
