@@ -90,13 +90,15 @@ avps:
   # Tunnels
   - {avp: Acct-Tunnel-Connection, from: Acct-Tunnel-Connection}
   - {avp: Acct-Tunnel-Packets-Lost, from: Acct-Tunnel-Packets-Lost}
+  # A Tunneling is invalid without its first four members (RFC 4005 section 7.1), and a VLAN has
+  # no endpoints. The attributes of a tag with no type or no medium are passed on outside a group.
   - avp: Tunneling
     per: tag
     group:
-      - {avp: Tunnel-Type, from: Tunnel-Type}
-      - {avp: Tunnel-Medium-Type, from: Tunnel-Medium-Type}
-      - {avp: Tunnel-Client-Endpoint, from: Tunnel-Client-Endpoint}
-      - {avp: Tunnel-Server-Endpoint, from: Tunnel-Server-Endpoint}
+      - {avp: Tunnel-Type, from: Tunnel-Type, required: true}
+      - {avp: Tunnel-Medium-Type, from: Tunnel-Medium-Type, required: true}
+      - {avp: Tunnel-Client-Endpoint, from: Tunnel-Client-Endpoint, default: unknown}
+      - {avp: Tunnel-Server-Endpoint, from: Tunnel-Server-Endpoint, default: unknown}
       - {avp: Tunnel-Preference, from: Tunnel-Preference}
       - {avp: Tunnel-Client-Auth-Id, from: Tunnel-Client-Auth-Id}
       - {avp: Tunnel-Server-Auth-Id, from: Tunnel-Server-Auth-Id}

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::convert::{self, Target};
 use super::plan::{Fate, FromAttribute, Plan, Row, Slot, Source, Table, Treatment};
@@ -16,6 +16,7 @@ use crate::input::{FileError, suggestion};
 use crate::radius::attr;
 
 pub const DEFAULT_MAPPING: &str = include_str!("../../mappings.yaml");
+const DEFAULT_NAME: &str = "builtin:default";
 
 /// RFC 4005 §9.4: these codes must not appear in a Diameter message.
 const NEVER_PASSED: [u8; 13] = [0, 3, 26, 29, 40, 42, 43, 47, 48, 49, 52, 53, 80];
@@ -37,27 +38,34 @@ const ROW_KEYS: &[&str] = &[
     "group",
     "high",
     "table",
+    "default",
     "repeat",
     "per",
     "when",
     "required",
     "mandatory",
 ];
-/// With these two, no ACR can outgrow the 24 bits of its length.
+/// With these two, no ACR can outgrow the 24 bits of its length: a row gets 32KiB of it, and one
+/// that could write more counts as several.
 const ROWS_MAX: usize = 500;
 const CONSTANT_BYTES_MAX: usize = 4096;
+/// RFC 2868 §3.
+const TAGS: usize = 32;
+
+const HAS_AN_ENTRY: &str = "this value already has an entry, under another name";
 
 type Result<T> = std::result::Result<T, FileError>;
 
 pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Plan> {
     let (document, default) =
-        (Document::parse(file, text)?, Document::parse("builtin:default", DEFAULT_MAPPING)?);
+        (Document::parse(file, text)?, Document::parse(DEFAULT_NAME, DEFAULT_MAPPING)?);
     let keys = ["application", "record_type", "avps", "unmapped", "drop", "tables"];
     let (top, default) = (document.root().fields(&keys)?, default.root().fields(&keys)?);
     let mut compiler = Compiler {
         dictionaries,
         tables: HashMap::default(),
         fates: HashMap::default(),
+        written: HashSet::default(),
         slots: 0,
         rows: 0,
     };
@@ -119,6 +127,8 @@ struct Compiler<'a> {
     tables: HashMap<&'a str, Node<'a>>,
     /// The attributes that the file names.
     fates: HashMap<AttributeId, Fate>,
+    /// The vendor and code of each AVP that a row writes outside any group.
+    written: HashSet<(u32, u32)>,
     slots: usize,
     rows: usize,
 }
@@ -167,26 +177,48 @@ impl<'a> Compiler<'a> {
         let (mut listed, mut other) = (Vec::new(), None);
         for (key, value) in node.entries()? {
             match table_key(key, &value, status)? {
-                Some(status) => listed.push((status as u32, record_type(&value)?)),
+                Some(status) => {
+                    let status = u32::try_from(status)
+                        .map_err(|_| value.error("Acct-Status-Type cannot have this value"))?;
+                    if listed.iter().any(|(earlier, _)| *earlier == status) {
+                        return Err(value.error(HAS_AN_ENTRY));
+                    }
+                    listed.push((status, record_type(&value)?));
+                }
                 None => other = Some(record_type(&value)?),
             }
         }
         Ok((listed, other.ok_or_else(|| node.error("the key `other` is missing"))?))
     }
 
-    fn row(&mut self, node: &Node<'a>, is_top_level: bool) -> Result<Row> {
-        self.rows += 1;
-        if self.rows > ROWS_MAX {
-            return Err(node.error(format!("a mapping may have at most {ROWS_MAX} rows")));
+    fn count_rows(&mut self, rows: usize, node: &Node) -> Result<()> {
+        self.rows += rows;
+        if self.rows <= ROWS_MAX {
+            return Ok(());
         }
+        Err(node.error(format!(
+            "a mapping may have at most {ROWS_MAX} rows, and one that repeats a constant \
+             (under `per`, or from a table) counts as several"
+        )))
+    }
+
+    fn row(&mut self, node: &Node<'a>, is_top_level: bool) -> Result<Row> {
+        self.count_rows(1, node)?;
         let fields = node.fields(ROW_KEYS)?;
         let avp = self.avp(fields.require("avp")?)?;
         if is_top_level && avp.head.vendor == 0 && WRITTEN_BY_THE_GATEWAY.contains(&avp.head.code) {
             return Err(node.error(format!("the gateway writes {} itself", avp.name)));
         }
-        for (key, needs) in
-            [("high", "from"), ("table", "from"), ("repeat", "from"), ("per", "group")]
-        {
+        if is_top_level {
+            self.written.insert((avp.head.vendor, avp.head.code));
+        }
+        for (key, needs) in [
+            ("high", "from"),
+            ("table", "from"),
+            ("default", "from"),
+            ("repeat", "from"),
+            ("per", "group"),
+        ] {
             if let (Some(stray), None) = (fields.get(key), fields.get(needs)) {
                 return Err(stray.error(format!("this key only goes with `{needs}`")));
             }
@@ -241,11 +273,18 @@ impl<'a> Compiler<'a> {
             }
             self.slot(node, high)
         })?;
+        let repeats = fields.flag("repeat")?;
+        if let (true, Some(table)) = (repeats, &table) {
+            // A packet can hold an attribute 1,358 times.
+            let longest = table.entries.values().chain(&table.other).map(Vec::len).max();
+            self.count_rows(longest.unwrap_or(0) / 8, from)?;
+        }
         Ok(FromAttribute {
             slot: self.slot(from, attribute)?,
             high_slot,
             table,
-            repeats: fields.flag("repeat")?,
+            default: fields.optional("default", |value| constant(value, avp))?,
+            repeats,
         })
     }
 
@@ -269,24 +308,23 @@ impl<'a> Compiler<'a> {
                 attribute.name
             )));
         }
-        let mut table = Box::<Table>::default();
-        for (key, value) in source.entries()? {
-            let data = constant(&value, avp)?;
-            let earlier = match table_key(key, &value, attribute)? {
-                Some(number) => table.entries.insert(number, data),
-                None => table.other.replace(data),
-            };
-            if earlier.is_some() {
-                return Err(value.error("this value already has an entry, under another name"));
+        table(source, attribute, avp).map_err(|error| {
+            if error.file != DEFAULT_NAME {
+                return error;
             }
-        }
-        Ok(table)
+            // The operator cannot open that file, and the mistake is in the row.
+            node.error(format!(
+                "the shipped table `{name}` does not suit this row: {}",
+                error.message
+            ))
+        })
     }
 
     fn group(&mut self, node: &Node<'a>, fields: &Fields, avp: &AvpDefinition) -> Result<Source> {
         if avp.data_type != AvpType::Grouped {
             return Err(node.error(format!("{} is not a Grouped AVP", avp.name)));
         }
+        let rows_before = self.rows;
         let members = node.some_items(|member| self.row(member, false))?;
         let tagged_slots = fields.optional("per", |per| {
             per.choice(&[("tag", ())])?;
@@ -299,10 +337,13 @@ impl<'a> Compiler<'a> {
                 })
                 .collect();
             if tagged.is_empty() {
-                Err(per.error("no member of this group has a tagged attribute"))
-            } else {
-                Ok(tagged)
+                return Err(per.error("no member of this group has a tagged attribute"));
             }
+            let written_once = members.iter().filter(|member| {
+                matches!(&member.source, Source::Attribute(from) if tagged.contains(&from.slot) && from.default.is_none())
+            });
+            self.count_rows((self.rows - rows_before - written_once.count()) * (TAGS - 1), per)?;
+            Ok(tagged)
         })?;
         Ok(Source::Group { members, tagged_slots })
     }
@@ -315,6 +356,10 @@ impl<'a> Compiler<'a> {
     ) -> Treatment {
         let data_type = definition.map_or(AttributeType::Octets, |known| known.data_type);
         let pass = |vendor, code| {
+            // The row replaces the attribute. Servers refuse an ACR with two User-Names.
+            if self.written.contains(&(vendor, code)) {
+                return Fate::Drop;
+            }
             let known = self.dictionaries.diameter.by_code(vendor, code).map(|avp| avp.data_type);
             let plain = if data_type == AttributeType::Text {
                 AvpType::Utf8String
@@ -326,6 +371,7 @@ impl<'a> Compiler<'a> {
             Fate::Pass(Target { head: AvpHead { code, vendor, is_mandatory: false }, data_type })
         };
         let fate = self.fates.get(&id).copied().unwrap_or_else(|| match id {
+            AttributeId::Standard(kind) if attr::is_password(kind) => Fate::Drop,
             AttributeId::Standard(kind) if passes_unmapped && !NEVER_PASSED.contains(&kind) => {
                 pass(0, kind.into())
             }
@@ -352,6 +398,25 @@ fn record_type(node: &Node) -> Result<u32> {
         ("INTERIM_RECORD", 3),
         ("STOP_RECORD", 4),
     ])
+}
+
+fn table(
+    source: &Node,
+    attribute: &AttributeDefinition,
+    avp: &AvpDefinition,
+) -> Result<Box<Table>> {
+    let mut table = Box::<Table>::default();
+    for (key, value) in source.entries()? {
+        let data = constant(&value, avp)?;
+        let earlier = match table_key(key, &value, attribute)? {
+            Some(number) => table.entries.insert(number, data),
+            None => table.other.replace(data),
+        };
+        if earlier.is_some() {
+            return Err(value.error(HAS_AN_ENTRY));
+        }
+    }
+    Ok(table)
 }
 
 /// The value of `attribute` that a key names, or `None` for the key `other`.

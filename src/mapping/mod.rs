@@ -4,6 +4,8 @@ mod compile;
 mod convert;
 mod gather;
 mod plan;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -14,8 +16,9 @@ use crate::diameter::base::Origin;
 use crate::diameter::codes::{avp, command, flag};
 use crate::diameter::{Header, Writer};
 use crate::record::Record;
+use convert::Target;
 use gather::{Gathered, Item};
-use plan::{FromAttribute, Row, Source};
+use plan::{FromAttribute, Row, Slot, Source};
 
 /// What an ACR needs beside its record. It differs from one attempt to the next.
 pub struct Envelope<'a> {
@@ -77,6 +80,7 @@ impl Translator {
             gathered: &self.gathered,
             record,
             record_type,
+            passes_unmapped: plan.passes_unmapped,
             writer,
             unfit: self.gathered.unfit,
         };
@@ -98,6 +102,7 @@ struct Run<'a> {
     gathered: &'a Gathered,
     record: &'a Record<'a>,
     record_type: u32,
+    passes_unmapped: bool,
     writer: Writer<'a>,
     unfit: u32,
 }
@@ -106,7 +111,7 @@ impl Run<'_> {
     /// Fails with the first required row that has no value. Within `per: tag`, `tag` is the tag.
     fn put_rows<'r>(&mut self, rows: &'r [Row], tag: Option<u8>) -> Result<(), &'r Row> {
         for row in rows {
-            if row.record_types & 1 << self.record_type == 0 {
+            if !row.applies_to(self.record_type) {
                 continue;
             }
             let is_written = match &row.source {
@@ -115,14 +120,23 @@ impl Run<'_> {
                     true
                 }
                 Source::Attribute(from) => {
-                    self.gathered.has(from.slot) && self.put_attribute(row, from, tag)
+                    let is_put =
+                        self.gathered.has(from.slot) && self.put_attribute(row.target, from, tag);
+                    if let (false, Some(data)) = (is_put, &from.default) {
+                        self.writer.put(row.target.head, data);
+                    }
+                    is_put || from.default.is_some()
                 }
                 Source::Group { members, tagged_slots: None } => self.put_group(row, members, tag),
                 Source::Group { members, tagged_slots: Some(slots) } => {
                     let (mut tags, mut is_written) = (self.gathered.tags(slots), false);
                     while tags != 0 {
-                        is_written |=
-                            self.put_group(row, members, Some(tags.trailing_zeros() as u8));
+                        let tag = Some(tags.trailing_zeros() as u8);
+                        if self.put_group(row, members, tag) {
+                            is_written = true;
+                        } else if self.passes_unmapped {
+                            self.pass_ungrouped(members, slots, tag);
+                        }
                         tags &= tags - 1;
                     }
                     is_written
@@ -146,7 +160,21 @@ impl Run<'_> {
         is_whole
     }
 
-    fn put_attribute(&mut self, row: &Row, from: &FromAttribute, tag: Option<u8>) -> bool {
+    /// The attributes of a tag that makes no whole group go on as if no row had named them.
+    fn pass_ungrouped(&mut self, members: &[Row], tagged_slots: &[Slot], tag: Option<u8>) {
+        for member in members {
+            if let Source::Attribute(from) = &member.source
+                && tagged_slots.contains(&from.slot)
+                && member.applies_to(self.record_type)
+            {
+                let mut target = member.target;
+                target.head.is_mandatory = false;
+                self.put_attribute(target, from, tag);
+            }
+        }
+    }
+
+    fn put_attribute(&mut self, target: Target, from: &FromAttribute, tag: Option<u8>) -> bool {
         let gathered = self.gathered;
         let mut is_written = false;
         for item in gathered
@@ -155,15 +183,15 @@ impl Run<'_> {
         {
             let number = || convert::number(gathered.value(item), item.data_type);
             is_written |= if let Some(table) = &from.table {
-                table.get(number()).map(|data| self.writer.put(row.target.head, data)).is_some()
+                table.get(number()).map(|data| self.writer.put(target.head, data)).is_some()
             } else if let Some(slot) = from.high_slot {
                 let high = gathered
                     .items(slot)
                     .next()
                     .map_or(0, |high| convert::number(gathered.value(high), high.data_type));
-                convert::put_number(&mut self.writer, row.target, high << 32 | number())
+                convert::put_number(&mut self.writer, target, high << 32 | number())
             } else {
-                self.put_item(item, row.target)
+                self.put_item(item, target)
             };
             if is_written && !from.repeats {
                 break;
@@ -172,7 +200,7 @@ impl Run<'_> {
         is_written
     }
 
-    fn put_item(&mut self, item: &Item, target: convert::Target) -> bool {
+    fn put_item(&mut self, item: &Item, target: Target) -> bool {
         let value = self.gathered.value(item);
         let fits = convert::put(
             &mut self.writer,

@@ -54,6 +54,12 @@ pub struct Row {
     pub is_required: bool,
 }
 
+impl Row {
+    pub fn applies_to(&self, record_type: u32) -> bool {
+        self.record_types & 1 << record_type != 0
+    }
+}
+
 pub enum Source {
     Constant(Vec<u8>),
     Attribute(FromAttribute),
@@ -68,6 +74,8 @@ pub struct FromAttribute {
     pub slot: Slot,
     pub high_slot: Option<Slot>,
     pub table: Option<Box<Table>>,
+    /// The data to write if the attribute gives none.
+    pub default: Option<Vec<u8>>,
     pub repeats: bool,
 }
 
