@@ -142,6 +142,14 @@ fn a_named_extended_attribute_is_unwrapped_and_put_together() {
 }
 
 #[test]
+fn the_example_in_the_manual_works() {
+    let blocks = include_str!("../../../docs/mappings.md").split("```yaml\n");
+    let example = blocks.last().unwrap().split("```").next().unwrap();
+    let (acr, _) = stop(&[integer(61, 15)]).through(&mut Translator::new(plan(example))).unwrap();
+    assert_eq!(acr.avps[7], mandatory(461, "fixed@example.net"));
+}
+
+#[test]
 fn a_faulty_row_is_named_with_its_line() {
     for (row, message) in [
         ("avp: User-Nme, value: a", ".avp: unknown AVP `User-Nme`; did you mean `User-Name`?"),
