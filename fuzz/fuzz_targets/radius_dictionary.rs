@@ -1,0 +1,13 @@
+//! A dictionary in FreeRADIUS's syntax.
+#![no_main]
+
+use radiam::dictionary::RadiusDictionary;
+
+libfuzzer_sys::fuzz_target!(|text: &str| {
+    let mut dictionary = RadiusDictionary::default();
+    if let Err(error) = dictionary.read("f", text) {
+        assert!((1..=text.lines().count()).contains(&error.line.unwrap()), "{error}");
+        return;
+    }
+    assert!(dictionary.attributes().all(|known| dictionary.by_name(&known.name).is_some()));
+});

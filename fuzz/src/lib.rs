@@ -1,0 +1,59 @@
+//! What the fuzz targets share.
+
+#[path = "../../src/mapping/tests/grammar.rs"]
+pub mod grammar;
+#[path = "../../src/diameter/tests/wire.rs"]
+pub mod wire;
+
+use std::sync::{Arc, LazyLock};
+
+use radiam::diameter::base::Origin;
+use radiam::dictionary::Dictionaries;
+use radiam::mapping::{DEFAULT_MAPPING, Envelope, Plan, Translator, compile};
+use radiam::radius::Packet;
+use radiam::record::{Record, SessionId, Traits};
+
+pub fn origin() -> Origin {
+    Origin { host: "gw.example.net".into(), realm: "example.net".into() }
+}
+
+pub fn default_plan() -> Arc<Plan> {
+    static PLAN: LazyLock<Arc<Plan>> = LazyLock::new(|| {
+        Arc::new(compile("default", DEFAULT_MAPPING, Dictionaries::builtin()).unwrap())
+    });
+    PLAN.clone()
+}
+
+pub fn record(packet: Packet) -> Record {
+    Record {
+        seq: 0,
+        session_id: SessionId::Made { host: "gw.example.net" },
+        serial: 1,
+        number: 2,
+        end_to_end: 3,
+        session_key: [4, 5],
+        fingerprint: 6,
+        arrival_wall_ms: 7,
+        arrival_clock_ms: 8,
+        event_secs: 9,
+        source: ([127, 0, 0, 1], 1813).into(),
+        client: "lab",
+        packet,
+        traits: Traits::default(),
+    }
+}
+
+/// The ACR as the strict decoder reads it, or `None` if the plan refuses the record.
+pub fn translate(plan: Arc<Plan>, record: &Record) -> Option<wire::Message> {
+    let envelope = Envelope {
+        origin: &origin(),
+        destination_realm: b"example.net",
+        hop_by_hop: 1,
+        is_retransmission: false,
+        held_secs: 5,
+    };
+    let mut out = Vec::new();
+    let outcome = Translator::new(plan).translate(record, &envelope, &mut out);
+    assert_eq!(outcome.is_err(), out.is_empty());
+    outcome.ok().map(|_| wire::Message::decode(&out))
+}
