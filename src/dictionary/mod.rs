@@ -3,6 +3,8 @@
 pub mod diameter;
 pub mod display;
 pub mod radius;
+#[cfg(test)]
+mod tests;
 
 use std::sync::LazyLock;
 
