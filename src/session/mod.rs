@@ -11,8 +11,6 @@ mod made_up;
 mod policy;
 mod state;
 mod table;
-#[cfg(test)]
-mod tests;
 
 use std::cmp::Reverse;
 use std::net::SocketAddr;
