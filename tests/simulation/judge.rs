@@ -1,0 +1,230 @@
+//! The promise, checked from outside the gateway.
+
+use std::collections::{HashMap, HashSet};
+
+use radiam::delivery::Ledger;
+use radiam::diameter::Message;
+use radiam::diameter::codes::{avp, flag};
+use radiam::radius::attr;
+use radiam::record::Record;
+use radiam::spool::disk::Disk;
+use radiam::spool::{inspect, rejected};
+
+use crate::nas::{CONNECT_INFO, Fleet, Nature};
+use crate::scenario::Scenario;
+
+pub type Verdict = Result<(), String>;
+
+macro_rules! ensure {
+    ($condition:expr, $($message:tt)*) => {
+        if !$condition {
+            return Err(format!($($message)*));
+        }
+    };
+}
+pub(crate) use ensure;
+
+/// Session-Id and Accounting-Record-Number.
+type Identity = (String, u32);
+
+/// A NAS's record, or the Stop that the gateway made up from it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Subject {
+    pub id: usize,
+    pub is_made_up: bool,
+}
+
+impl Subject {
+    pub fn of(acr: &Message) -> Self {
+        let id =
+            str::from_utf8(acr.find(CONNECT_INFO.into()).unwrap().data).unwrap().parse().unwrap();
+        Self { id, is_made_up: acr.avps().any(|avp| avp.data == b"radiam:Made-Up") }
+    }
+}
+
+fn identity(message: &Message) -> Identity {
+    let session_id = String::from_utf8(message.find(avp::SESSION_ID).unwrap().data.into()).unwrap();
+    (session_id, message.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().unsigned32().unwrap())
+}
+
+struct Sighting {
+    subject: Subject,
+    end_to_end: u32,
+    /// Copies that were sent and that no error answer has cancelled.
+    copies_in_doubt: i32,
+    is_accepted: bool,
+}
+
+#[derive(Default)]
+pub struct Judge {
+    sightings: HashMap<Identity, Sighting>,
+    identities: HashMap<Subject, Identity>,
+    end_to_ends: HashSet<u32>,
+    highest_accepted: HashMap<String, u32>,
+    accepted: HashSet<Subject>,
+    stored: u64,
+}
+
+impl Judge {
+    /// An ACR leaves the gateway.
+    pub fn see_request(&mut self, acr: &Message, scenario: &Scenario, fleet: &Fleet) -> Verdict {
+        let (subject, identity, end_to_end) =
+            (Subject::of(acr), identity(acr), acr.header.end_to_end);
+        ensure!(
+            fleet.records[subject.id].nature != Nature::Unusable,
+            "{subject:?} is unusable and was sent"
+        );
+        let first = self.identities.entry(subject).or_insert_with(|| identity.clone());
+        let may_be_forgotten = scenario.has_eviction || scenario.has_rot;
+        ensure!(
+            *first == identity || may_be_forgotten,
+            "one record, two identities: {subject:?} is {first:?} and {identity:?}"
+        );
+        if !self.sightings.contains_key(&identity) {
+            ensure!(
+                self.end_to_ends.insert(end_to_end),
+                "one identity, two records: End-to-End {end_to_end} is used again"
+            );
+        }
+        let new = Sighting { subject, end_to_end, copies_in_doubt: 0, is_accepted: false };
+        let known = self.sightings.entry(identity.clone()).or_insert(new);
+        let is_same = (known.subject, known.end_to_end) == (subject, end_to_end);
+        ensure!(
+            is_same,
+            "one identity, two records: {identity:?} is {:?} and {subject:?}",
+            known.subject
+        );
+        ensure!(
+            known.copies_in_doubt <= 0 || acr.header.has(flag::RETRANSMITTED),
+            "no T flag on a repeat of {identity:?}"
+        );
+        known.copies_in_doubt += 1;
+        Ok(())
+    }
+
+    /// A server answers this ACR with an error.
+    pub fn see_error(&mut self, acr: &Message) {
+        self.sightings.get_mut(&identity(acr)).unwrap().copies_in_doubt -= 1;
+    }
+
+    /// A server bills this ACR, unless it has already.
+    pub fn see_acceptance(&mut self, acr: &Message, scenario: &Scenario) -> Verdict {
+        let identity = identity(acr);
+        let sighting = self.sightings.get_mut(&identity).unwrap();
+        if !std::mem::replace(&mut sighting.is_accepted, true) {
+            self.accepted.insert(sighting.subject);
+            let before = self.highest_accepted.insert(identity.0.clone(), identity.1);
+            // A record that was given up as lost may still be on its way to a slow server.
+            ensure!(
+                before < Some(identity.1) || scenario.has_rot,
+                "out of order: {identity:?} after number {before:?}"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn see_response(&self, id: usize, scenario: &Scenario, fleet: &Fleet) -> Verdict {
+        let may_be_early = scenario.reply != "delivered"
+            || scenario.has_rot
+            || fleet.records[id].nature == Nature::Unusable;
+        let is_accepted = self.accepted.contains(&Subject { id, is_made_up: false });
+        ensure!(is_accepted || may_be_early, "record {id} is answered before it is delivered");
+        Ok(())
+    }
+
+    pub fn see_ledger(&mut self, ledger: Ledger) -> Verdict {
+        let Ledger { stored, delivered, pending, rejected, left_out, lost } = ledger;
+        ensure!(
+            stored == delivered + pending + rejected + left_out + lost,
+            "the ledger does not balance: {ledger:?}"
+        );
+        ensure!(
+            stored >= self.stored,
+            "records are lost: {} were stored, and now {ledger:?}",
+            self.stored
+        );
+        self.stored = stored;
+        Ok(())
+    }
+
+    /// After the faults have healed and nothing is pending.
+    pub fn conclude(
+        &self,
+        ledger: Ledger,
+        disk: &dyn Disk,
+        scenario: &Scenario,
+        fleet: &Fleet,
+    ) -> Verdict {
+        let (mut kept, mut kept_count) = (HashSet::new(), 0);
+        rejected::for_each(disk, 0..inspect(disk).unwrap().1.rejected_bytes, |rejection| {
+            let record = Record::decode(rejection.seq, rejection.record).unwrap();
+            let id = str::from_utf8(record.packet.attributes().first(CONNECT_INFO).unwrap())
+                .unwrap()
+                .parse::<usize>()
+                .unwrap();
+            assert!(record.packet.attributes().first(attr::USER_NAME).is_some());
+            kept.insert(id);
+            kept_count += 1;
+            Ok(())
+        })
+        .unwrap();
+        let innocent = kept
+            .iter()
+            .find(|&&id| matches!(fleet.records[id].nature, Nature::Plain | Nature::Stuck));
+        ensure!(innocent.is_none(), "record {innocent:?} is rejected without cause");
+        ensure!(kept_count == ledger.rejected, "{kept_count} rejections are kept, and {ledger:?}");
+
+        let has_arrived =
+            |id| self.accepted.contains(&Subject { id, is_made_up: false }) || kept.contains(&id);
+        let answered =
+            (0..fleet.records.len()).filter(|&id| fleet.records[id].answered_at.is_some());
+        let missing: Vec<_> = answered.filter(|&id| !has_arrived(id)).collect();
+        ensure!(
+            missing.len() as u64 <= ledger.lost,
+            "records are lost: {missing:?} were answered, and {ledger:?}"
+        );
+        ensure!(
+            ledger.lost == 0 || scenario.has_rot,
+            "records are lost without damage: {ledger:?}"
+        );
+        let billed = self.sightings.values().filter(|sighting| sighting.is_accepted).count() as u64;
+        ensure!(
+            (ledger.delivered..=ledger.delivered + ledger.lost).contains(&billed),
+            "{billed} are billed, and {ledger:?}"
+        );
+        if scenario.has_eviction || scenario.has_rot { Ok(()) } else { self.check_sessions(fleet) }
+    }
+
+    fn check_sessions(&self, fleet: &Fleet) -> Verdict {
+        let identity = |id| self.identities.get(&Subject { id, is_made_up: false });
+        let mut owners = HashMap::new();
+        for (id, record) in fleet.records.iter().enumerate() {
+            let Some(own) = identity(id) else { continue };
+            let owner = *owners.entry(&own.0).or_insert(record.session);
+            ensure!(
+                owner == record.session || own.0.starts_with("auth;"),
+                "two sessions share {}",
+                own.0
+            );
+            let Some((before, earlier)) =
+                id.checked_sub(1).and_then(|id| Some((&fleet.records[id], identity(id)?)))
+            else {
+                continue;
+            };
+            if before.session == record.session {
+                ensure!(
+                    earlier.0 == own.0,
+                    "session {} is split into {earlier:?} and {own:?}",
+                    record.session
+                );
+                let was_accepted_first =
+                    before.answered_at.is_some_and(|at| at < record.first_sent);
+                ensure!(
+                    !was_accepted_first || earlier.1 < own.1,
+                    "out of order: {own:?} was accepted after {earlier:?}"
+                );
+            }
+        }
+        Ok(())
+    }
+}

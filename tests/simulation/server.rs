@@ -1,0 +1,101 @@
+//! A Diameter server that misbehaves.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use radiam::diameter::Message;
+use radiam::diameter::base::{Origin, put_capabilities};
+use radiam::diameter::codes::{avp, command, result};
+
+use crate::nas::Nature;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mood {
+    Healthy,
+    /// Refuses connections.
+    Down,
+    /// Says nothing at all.
+    Frozen,
+    /// Answers watchdogs, and few ACRs.
+    Forgetful,
+    Busy,
+    /// Answers around the gateway's timeout.
+    Slow,
+    /// Now and then closes the connection on a request.
+    Flapping,
+    /// Now and then sends bytes that are no message, or an answer twice.
+    Babbling,
+}
+
+impl Mood {
+    pub fn random(rng: &mut Rng) -> Self {
+        use Mood::*;
+        rng.choice([
+            Healthy, Healthy, Healthy, Down, Down, Frozen, Forgetful, Busy, Slow, Flapping,
+            Babbling,
+        ])
+        .unwrap()
+    }
+}
+
+#[derive(Default)]
+pub struct Reaction {
+    /// The record is billed, whether or not the gateway comes to know.
+    pub is_accepted: bool,
+    pub output: Vec<u8>,
+    pub delay: Duration,
+    pub closes: bool,
+}
+
+pub fn origin() -> Origin {
+    Origin { host: "server.example.net".into(), realm: "example.net".into() }
+}
+
+/// `nature` is the record's, if the request is an ACR.
+pub fn react(mood: Mood, request: &Message, nature: Option<Nature>, rng: &mut Rng) -> Reaction {
+    let mut reaction =
+        Reaction { delay: Duration::from_micros(rng.u64(100..5000)), ..Reaction::default() };
+    if mood == Mood::Frozen || !request.header.is_request() {
+        return reaction;
+    }
+    let Some(nature) = nature else {
+        let mut writer = origin().answer(&mut reaction.output, request, result::SUCCESS);
+        if request.header.command == command::CAPABILITIES_EXCHANGE {
+            put_capabilities(&mut writer, [192, 0, 2, 99].into(), 3);
+        }
+        drop(writer);
+        return reaction;
+    };
+    let result_code = match nature {
+        Nature::Poison => return Reaction { closes: true, ..reaction },
+        Nature::Refused => 5012,
+        Nature::Stuck => 4002,
+        _ if mood == Mood::Busy && rng.bool() => [3002, 3004, 4002][rng.usize(..3)],
+        _ => result::SUCCESS,
+    };
+    reaction.is_accepted = result_code == result::SUCCESS;
+    let mut writer = origin().answer(&mut reaction.output, request, result_code);
+    writer.put(
+        avp::ACCOUNTING_RECORD_NUMBER,
+        request.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().data,
+    );
+    drop(writer);
+    match mood {
+        Mood::Forgetful if rng.u8(..4) > 0 => {
+            reaction.output.clear();
+            reaction.is_accepted &= rng.bool();
+        }
+        Mood::Slow => reaction.delay = Duration::from_millis(rng.u64(..4000)),
+        Mood::Flapping if rng.u8(..20) == 0 => {
+            reaction.output.truncate(rng.usize(..reaction.output.len()));
+            reaction.closes = true;
+        }
+        Mood::Babbling => match rng.u8(..50) {
+            0 => reaction.output = vec![0xff; 8],
+            1..10 => reaction.output.extend_from_within(..),
+            _ => {}
+        },
+        _ => {}
+    }
+    reaction
+}
