@@ -141,12 +141,9 @@ impl Destination {
     }
 
     pub fn ledger(&self, spool: &Spool) -> Ledger {
-        Ledger::new(
-            spool.log.durable_end(),
-            self.books.next_seq,
-            self.queue.len(),
-            self.books.closed,
-        )
+        // What recovery found counts at once, though it is synced anew before it leaves.
+        let stored = spool.log.durable_end().max(self.first_own_seq);
+        Ledger::new(stored, self.books.next_seq, self.queue.len(), self.books.closed)
     }
 
     pub fn is_closed(&self, seq: u64) -> bool {
@@ -248,7 +245,10 @@ impl Destination {
                 self.retry_later(seq, peer, now);
             }
             Meaning::Refused => {
-                let reason = format!("the server answered {}", answer.describe_result());
+                // Some servers refuse a duplicate, and then the record is billed all the same.
+                let doubt =
+                    if pending.is_in_doubt { " to a repeat; it may have the original" } else { "" };
+                let reason = format!("the server answered {}{doubt}", answer.describe_result());
                 self.reject(seq, &reason, Some(peer), answer.bytes, now);
             }
         }

@@ -147,7 +147,10 @@ impl Session {
         if self.is_other_user(record) {
             false
         } else if !self.has_start() {
-            record.moment.since(self.latest) <= 0
+            // A NAS with neither timestamps nor a current Acct-Delay-Time cannot show that its Start is old.
+            let may_be_resent =
+                !record.moment.both_stamped(self.began) && since_began <= DOUBLE_START_SECS.into();
+            may_be_resent || record.moment.since(self.latest) <= 0
         } else if self.has_progress || self.is_closed || is_rebooted {
             since_began == 0 && record.moment.both_stamped(self.began)
         } else {

@@ -60,17 +60,18 @@ fn check_format(disk: &dyn Disk) -> Result<Option<Vec<Segment>>, OpenError> {
     }
 }
 
-/// The highest commit mark of the last segment, or else its first record.
-fn last_commit(disk: &dyn Disk, segments: &[Segment]) -> io::Result<u64> {
-    let Some(last) = segments.last() else { return Ok(0) };
+/// The records at the log's end that no commit mark vouches for. All before them were synced.
+fn unmarked_tail(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Range<u64>> {
+    let Some(last) = segments.last() else { return Ok(0..0) };
     let mut scanner = Scanner::whole(disk.open(&last.name.text())?, last.name.salt)?;
-    let mut committed = last.name.first_seq;
+    let mut tail = last.name.first_seq..last.name.first_seq;
     while let Some(frame) = scanner.next_frame()? {
-        if frame.kind == kind::COMMIT {
-            committed = committed.max(frame.seq);
+        match frame.kind {
+            kind::COMMIT => tail = frame.seq..frame.seq,
+            _ => tail.end += u64::from(frame.seq == tail.end),
         }
     }
-    Ok(committed)
+    Ok(tail)
 }
 
 /// The number of records stored and the destination's progress, without writing or locking.
@@ -82,7 +83,7 @@ pub fn inspect(disk: &dyn Disk) -> Result<(u64, Progress), OpenError> {
         .flatten();
     let progress =
         saved.map_or_else(|| guess_progress(disk, &segments), |(_, progress)| Ok(progress))?;
-    Ok((last_commit(disk, &segments)?.max(progress.next_seq), progress))
+    Ok((unmarked_tail(disk, &segments)?.end.max(progress.next_seq), progress))
 }
 
 fn held_records(disk: &dyn Disk) -> io::Result<Option<Vec<(u64, Bytes)>>> {
@@ -256,7 +257,8 @@ impl Spool {
         if loaded.is_damaged {
             error!("the checkpoint is damaged: some sessions go on under new Session-Ids");
         }
-        let committed = last_commit(disk, &segments)?.max(progress.next_seq).max(loaded.end_seq);
+        let committed =
+            unmarked_tail(disk, &segments)?.start.max(progress.next_seq).max(loaded.end_seq);
         let replay = Replay::run(disk, &segments, loaded.replay_from..committed, sessions)?;
         let times = [progress.time, loaded.time, replay.time];
         let clock_ms = resume_clock(

@@ -112,11 +112,11 @@ impl State {
         self.names.keys().cloned().collect()
     }
 
-    /// Overwrites a few bytes, somewhere before `end`.
-    pub fn rot(&mut self, name: &str, end: usize) {
+    /// Overwrites a few bytes of the file.
+    pub fn rot(&mut self, name: &str) {
         let Ok(node) = self.node(name) else { return };
         let node = &mut *node.lock().unwrap();
-        let start = self.rng.usize(..=node.cache.len().min(end));
+        let start = self.rng.usize(..=node.cache.len());
         for at in start..start + self.rng.usize(1..2000) {
             let byte = self.rng.u8(..);
             for bytes in [&mut node.cache, &mut node.platter] {

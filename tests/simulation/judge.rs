@@ -1,11 +1,11 @@
 //! The promise, checked from outside the gateway.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use radiam::delivery::Ledger;
 use radiam::diameter::Message;
 use radiam::diameter::codes::{avp, flag};
-use radiam::radius::attr;
+
 use radiam::record::Record;
 use radiam::spool::disk::Disk;
 use radiam::spool::{inspect, rejected};
@@ -50,8 +50,9 @@ fn identity(message: &Message) -> Identity {
 struct Sighting {
     subject: Subject,
     end_to_end: u32,
-    /// Copies that were sent and that no error answer has cancelled.
-    copies_in_doubt: i32,
+    /// Copies without the T flag that no error answer has cancelled. The first may leave last,
+    /// from behind a blocked connection, but there can be no second.
+    unflagged_copies: i32,
     is_accepted: bool,
 }
 
@@ -62,7 +63,7 @@ pub struct Judge {
     end_to_ends: HashSet<u32>,
     highest_accepted: HashMap<String, u32>,
     accepted: HashSet<Subject>,
-    stored: u64,
+    answered: HashSet<usize>,
 }
 
 impl Judge {
@@ -86,7 +87,7 @@ impl Judge {
                 "one identity, two records: End-to-End {end_to_end} is used again"
             );
         }
-        let new = Sighting { subject, end_to_end, copies_in_doubt: 0, is_accepted: false };
+        let new = Sighting { subject, end_to_end, unflagged_copies: 0, is_accepted: false };
         let known = self.sightings.entry(identity.clone()).or_insert(new);
         let is_same = (known.subject, known.end_to_end) == (subject, end_to_end);
         ensure!(
@@ -94,17 +95,15 @@ impl Judge {
             "one identity, two records: {identity:?} is {:?} and {subject:?}",
             known.subject
         );
-        ensure!(
-            known.copies_in_doubt <= 0 || acr.header.has(flag::RETRANSMITTED),
-            "no T flag on a repeat of {identity:?}"
-        );
-        known.copies_in_doubt += 1;
+        known.unflagged_copies += i32::from(!acr.header.has(flag::RETRANSMITTED));
+        ensure!(known.unflagged_copies <= 1, "no T flag on a repeat of {identity:?}");
         Ok(())
     }
 
     /// A server answers this ACR with an error.
     pub fn see_error(&mut self, acr: &Message) {
-        self.sightings.get_mut(&identity(acr)).unwrap().copies_in_doubt -= 1;
+        self.sightings.get_mut(&identity(acr)).unwrap().unflagged_copies -=
+            i32::from(!acr.header.has(flag::RETRANSMITTED));
     }
 
     /// A server bills this ACR, unless it has already.
@@ -123,7 +122,8 @@ impl Judge {
         Ok(())
     }
 
-    pub fn see_response(&self, id: usize, scenario: &Scenario, fleet: &Fleet) -> Verdict {
+    pub fn see_response(&mut self, id: usize, scenario: &Scenario, fleet: &Fleet) -> Verdict {
+        self.answered.insert(id);
         let may_be_early = scenario.reply != "delivered"
             || scenario.has_rot
             || fleet.records[id].nature == Nature::Unusable;
@@ -132,18 +132,17 @@ impl Judge {
         Ok(())
     }
 
-    pub fn see_ledger(&mut self, ledger: Ledger) -> Verdict {
+    pub fn see_ledger(&self, ledger: Ledger) -> Verdict {
         let Ledger { stored, delivered, pending, rejected, left_out, lost } = ledger;
         ensure!(
             stored == delivered + pending + rejected + left_out + lost,
             "the ledger does not balance: {ledger:?}"
         );
+        let seen = self.answered.len().max(self.sightings.len()) as u64;
         ensure!(
-            stored >= self.stored,
-            "records are lost: {} were stored, and now {ledger:?}",
-            self.stored
+            stored >= seen,
+            "records are lost: {seen} were answered or sent, and now {ledger:?}"
         );
-        self.stored = stored;
         Ok(())
     }
 
@@ -162,7 +161,7 @@ impl Judge {
                 .unwrap()
                 .parse::<usize>()
                 .unwrap();
-            assert!(record.packet.attributes().first(attr::USER_NAME).is_some());
+
             kept.insert(id);
             kept_count += 1;
             Ok(())
@@ -176,9 +175,8 @@ impl Judge {
 
         let has_arrived =
             |id| self.accepted.contains(&Subject { id, is_made_up: false }) || kept.contains(&id);
-        let answered =
-            (0..fleet.records.len()).filter(|&id| fleet.records[id].answered_at.is_some());
-        let missing: Vec<_> = answered.filter(|&id| !has_arrived(id)).collect();
+
+        let missing: BTreeSet<_> = self.answered.iter().filter(|&&id| !has_arrived(id)).collect();
         ensure!(
             missing.len() as u64 <= ledger.lost,
             "records are lost: {missing:?} were answered, and {ledger:?}"

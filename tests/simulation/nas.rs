@@ -29,6 +29,8 @@ pub struct Record {
     pub nature: Nature,
     pub session: usize,
     pub first_sent: Duration,
+    /// A NAS that tells no time at all must send a session's Start before the rest of it.
+    pub waits_for: Option<usize>,
     pub answered_at: Option<Duration>,
     source: SocketAddr,
     updates_delay: bool,
@@ -65,6 +67,7 @@ impl Fleet {
             // Sessions begin in bursts, so that batches hold many records.
             let began = scenario.storm.mul_f64(f64::from(rng.u8(..30)) / 40.0);
             let (mut at, updates_delay) = (began, rng.bool());
+            let start = records.len();
             for status in statuses {
                 let nature = match rng.u16(..400) {
                     0..4 => Nature::Refused,
@@ -93,10 +96,13 @@ impl Fleet {
                     .extend(class.iter().map(|class| (attr::CLASS, class.clone().into_bytes())));
                 attributes.extend(vec![(FILTER_ID, vec![b'x'; 250]); rng.usize(..padding_max)]);
                 let datagram = Vec::new();
+                let waits_for =
+                    (!is_stamped && !updates_delay && records.len() > start).then_some(start);
                 records.push(Record {
                     nature,
                     session,
                     first_sent: at,
+                    waits_for,
                     answered_at: None,
                     source,
                     updates_delay,
@@ -125,6 +131,13 @@ impl Fleet {
             self.requests.entry((record.source, identifier)).or_default().push((id, authenticator));
         }
         (record.source, record.datagram.clone())
+    }
+
+    pub fn is_held_back(&self, id: usize) -> bool {
+        self.records[id]
+            .waits_for
+            .map(|start| &self.records[start])
+            .is_some_and(|start| start.answered_at.is_none())
     }
 
     /// The record that a response is for.

@@ -182,8 +182,10 @@ impl World {
     }
 
     fn may_go_unanswered(&self, id: usize) -> bool {
+        let is_refused =
+            |id: usize| matches!(self.fleet.records[id].nature, Nature::Refused | Nature::Poison);
         self.scenario.reply == "delivered"
-            && matches!(self.fleet.records[id].nature, Nature::Refused | Nature::Poison)
+            && (is_refused(id) || self.fleet.records[id].waits_for.is_some_and(is_refused))
     }
 
     fn is_dropped(&mut self) -> bool {
@@ -194,6 +196,9 @@ impl World {
         match event {
             Event::NasSends(id) if self.fleet.records[id].answered_at.is_some() => {}
             Event::NasSends(id) if self.is_healed && self.may_go_unanswered(id) => {}
+            Event::NasSends(id) if self.fleet.is_held_back(id) => {
+                self.schedule(self.now + Duration::from_secs(1), Event::NasSends(id))
+            }
             Event::NasSends(id) => {
                 let (source, datagram) = self.fleet.send(id, self.now);
                 for _ in 0..self.rng.usize(10..=20) / 10 {
@@ -297,7 +302,7 @@ impl World {
             disk.file_names().into_iter().filter(|name| name.ends_with(".log")).collect();
         files.truncate(files.len().saturating_sub(2));
         files.extend([names::CHECKPOINT, names::HELD].map(String::from));
-        disk.rot(&files[self.rng.usize(..files.len())], usize::MAX);
+        disk.rot(&files[self.rng.usize(..files.len())]);
     }
 
     fn crash(&mut self) {
@@ -441,11 +446,9 @@ impl World {
                 .to_vec();
             if Message::parse(&message).unwrap().header.command == command::ACCOUNTING {
                 sabotage(&mut message, self.scenario.sabotage);
-                self.judge.see_request(
-                    &Message::parse(&message).unwrap(),
-                    &self.scenario,
-                    &self.fleet,
-                )?;
+                let acr = Message::parse(&message).unwrap();
+                tracing::info!(at = ?self.now, peer, subject = ?Subject::of(&acr), flags = acr.header.flags, "an ACR leaves");
+                self.judge.see_request(&acr, &self.scenario, &self.fleet)?;
             }
             self.schedule(at, Event::AtServer { peer, connection, message });
         }
@@ -472,6 +475,13 @@ impl World {
             }
         });
         let reaction = server::react(self.wires[peer].mood, &request, nature, &mut self.rng);
+        if nature.is_some() {
+            let (subject, result) = (
+                Subject::of(&request),
+                Message::parse(&reaction.output).and_then(|answer| answer.result_code()),
+            );
+            tracing::info!(at = ?self.now, peer, mood = ?self.wires[peer].mood, ?subject, result, "the server gets an ACR");
+        }
         if reaction.is_accepted {
             self.judge.see_acceptance(&request, &self.scenario)?;
         } else if nature.is_some() && !reaction.output.is_empty() {
