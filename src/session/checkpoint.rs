@@ -74,8 +74,22 @@ impl Sessions {
                 }
             }
         }
-        if has_lost_entries || !missing.is_empty() {
-            self.distrust_given_ids(secs(time.clock_ms));
+        // The downtime may be the error of a wall clock, and must not make a given Session-Id look new.
+        let now_secs = secs(time.clock_ms);
+        for entry in
+            self.table.entries_mut().filter(|entry| matches!(entry.body, Body::Numbers { .. }))
+        {
+            if u64::from(now_secs.saturating_sub(entry.touched_secs))
+                >= self.limits.idle_timeout.as_secs()
+            {
+                entry.touched_secs = now_secs;
+            }
+        }
+        if has_lost_entries
+            || !missing.is_empty()
+            || (1..=now_secs).contains(&self.forgotten.recent_until_secs)
+        {
+            self.distrust_given_ids(now_secs);
         }
         // RFC 6733 §8.8 starts the high half at the time. The random low half keeps Session-Ids
         // unique even if the clock is wrong and the spool is new.

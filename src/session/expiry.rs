@@ -52,6 +52,9 @@ impl Sessions {
         if self.sweep_due_ms().is_none_or(|due_ms| time.clock_ms < due_ms) {
             return;
         }
+        if secs(time.clock_ms) >= self.forgotten.recent_until_secs {
+            self.forgotten.recent_until_secs = 0;
+        }
         self.sweep.is_hastened &= self.sweep.next_slot != 0;
         let end = self.table.slot_end().min(self.sweep.next_slot + STEP_SLOTS);
         let stops_end = self.counters.made_up + STEP_STOPS_MAX;

@@ -16,7 +16,7 @@ use std::sync::Mutex;
 use scenario::Sabotage;
 
 fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("RADIAM_SEEDS") else { return 0..300 };
+    let Ok(text) = std::env::var("RADIAM_SEEDS") else { return 0..600 };
     let number = |text: &str| text.parse::<u64>().expect("RADIAM_SEEDS is N or FIRST..END");
     text.split_once("..")
         .map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
