@@ -94,3 +94,57 @@ pub fn read_around_bad_blocks(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::spool::disk::File;
+
+    struct Failing {
+        bytes: Vec<u8>,
+        unreadable: Range<u64>,
+    }
+
+    impl File for Failing {
+        fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+            if offset < self.unreadable.end && self.unreadable.start < offset + buffer.len() as u64
+            {
+                return Err(io::Error::other("unreadable"));
+            }
+            buffer.copy_from_slice(&self.bytes[offset as usize..][..buffer.len()]);
+            Ok(())
+        }
+
+        fn write_all_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+            Err(io::ErrorKind::Unsupported.into())
+        }
+
+        fn sync(&self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn size(&self) -> io::Result<u64> {
+            Ok(self.bytes.len() as u64)
+        }
+    }
+
+    /// Of twenty frames of 1KiB each.
+    fn readable_frames(unreadable: Range<u64>) -> io::Result<Vec<u64>> {
+        let mut bytes = Vec::new();
+        for seq in 0..20 {
+            frame::put(&mut bytes, frame::kind::RECORD, seq, |out| out.extend([7; 1004]));
+        }
+        frame::seal(&mut bytes, 9);
+        let mut scanner = Scanner::whole(Arc::new(Failing { bytes, unreadable }), 9)?;
+        std::iter::from_fn(|| scanner.next_frame().map(|frame| Some(frame?.seq)).transpose())
+            .collect()
+    }
+
+    #[test]
+    fn a_bad_block_costs_its_own_frames_and_a_dead_disk_costs_none() {
+        assert_eq!(readable_frames(5000..5001).unwrap(), (0..4).chain(8..20).collect::<Vec<_>>());
+        assert!(readable_frames(0..u64::MAX).is_err());
+    }
+}

@@ -1,0 +1,104 @@
+//! Spools that other versions wrote.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use radiam::delivery::Ledger;
+use radiam::spool::OpenError;
+use tempfile::tempdir;
+
+use crate::rig::{Acr, EVENTS, Rig, SESSIONS, files, numbers};
+
+/// Leaves one file of every kind: a rejected record, a held one, a checkpoint and a backlog.
+fn write_sample(dir: &Path) {
+    let mut rig = Rig::open(dir).unwrap();
+    rig.server = Some(|n| match n {
+        EVENTS => 4002,
+        7 => 5012,
+        _ => 2001,
+    });
+    rig.send([EVENTS].into_iter().chain(0..900));
+    rig.run_for(Duration::from_secs(20));
+    rig.server = None;
+    rig.send(900..910);
+}
+
+/// Returns the identities that were pending in the sample, one to a line.
+fn check_sample(sample: &Path) -> String {
+    let dir = tempdir().unwrap();
+    for (name, bytes) in files(sample) {
+        fs::write(dir.path().join(name), bytes).unwrap();
+    }
+    let mut rig = Rig::open(dir.path()).unwrap();
+    assert_eq!(
+        rig.engine.ledger(),
+        Ledger { stored: 911, delivered: 899, pending: 11, rejected: 1, left_out: 0, lost: 0 }
+    );
+    let pending = rig.drain();
+    assert_eq!(numbers(&pending), (900..910).chain([EVENTS]).collect::<Vec<_>>());
+
+    // Retries of a Start, of a record in the checkpoint and of one in the log; then a new record.
+    rig.send([0, 400, 905, 900 + SESSIONS]);
+    let [next] = &rig.drain()[..] else { panic!("a retry was taken for a new record") };
+    assert_eq!((rig.responses, &next.session_id, next.number), (4, &pending[0].session_id, 19));
+
+    let mut reasons = Vec::new();
+    let disk = radiam::spool::disk::Directory::read_only(dir.path()).unwrap();
+    radiam::spool::rejected::for_each(&disk, 0..u64::MAX, |rejection| {
+        reasons.push((
+            rejection.seq,
+            radiam::diameter::Message::parse(rejection.answer).unwrap().result_code(),
+        ));
+        Ok(())
+    })
+    .unwrap();
+    assert_eq!(reasons, [(8, Some(5012))]);
+    pending
+        .iter()
+        .map(|Acr { n, session_id, number, end_to_end }| {
+            format!("{n} {session_id} {number} {end_to_end}\n")
+        })
+        .collect()
+}
+
+/// A new format gets its fixture from this test, with `RADIAM_NEW_FIXTURE=tests/fixtures/spool-N`.
+#[test]
+fn a_spool_of_this_version_opens() {
+    let scratch = tempdir().unwrap();
+    let dir =
+        std::env::var_os("RADIAM_NEW_FIXTURE").map_or(scratch.path().join("spool"), PathBuf::from);
+    write_sample(&dir);
+    assert!(
+        ["default.held", "default.rejected", "sessions"].iter().all(|name| dir.join(name).exists())
+    );
+    fs::write(dir.with_extension("txt"), check_sample(&dir)).unwrap();
+}
+
+#[test]
+fn a_spool_of_format_1_opens_whole() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/spool-1");
+    assert_eq!(check_sample(&fixture), fs::read_to_string(fixture.with_extension("txt")).unwrap());
+}
+
+#[test]
+fn a_spool_of_a_newer_or_unknown_format_is_refused_untouched() {
+    for text in [Some("radiam spool format 2\n"), Some("something else\n"), None] {
+        let dir = tempdir().unwrap();
+        Rig::open(dir.path()).unwrap().send(0..10);
+        fs::write(dir.path().join("sessions.tmp"), "a draft, which opening would remove").unwrap();
+        let format = dir.path().join("format");
+        text.map_or_else(|| fs::remove_file(&format), |text| fs::write(&format, text)).unwrap();
+        let before = files(dir.path());
+        match Rig::open(dir.path()).err().unwrap() {
+            OpenError::Newer(version) => {
+                assert_eq!(text, Some(&*format!("radiam spool format {version}\n")))
+            }
+            error => assert!(
+                matches!(error, OpenError::NoFormat) && text != Some("radiam spool format 2\n"),
+                "{error}"
+            ),
+        }
+        assert_eq!(files(dir.path()), before);
+    }
+}

@@ -1,0 +1,183 @@
+//! The engine on a real folder and virtual time, with a server that answers at once.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use radiam::config::Config;
+use radiam::diameter::Message;
+use radiam::diameter::base::{Origin, put_capabilities};
+use radiam::diameter::codes::{avp, command};
+use radiam::diameter::peer::{LinkCommand, LinkEvent};
+use radiam::gateway::engine::{Engine, Output};
+use radiam::gateway::intake::{self, Intake};
+use radiam::radius::authenticator::ZEROS;
+use radiam::radius::{PacketWriter, Secret, attr, code, status};
+use radiam::spool::OpenError;
+use radiam::spool::disk::Directory;
+use radiam::time::Now;
+
+const CONFIG: &str = "
+radius: {reply: stored, clients: [{name: nas, address: 192.0.2.1, secret: rig}]}
+diameter:
+  origin_host: gw.example.net
+  origin_realm: example.net
+  reconnect: 1s
+  peers: [{name: server, address: server.example.net}]
+spool: {dir: unused}
+";
+const CONNECT_INFO: u8 = 77;
+const WALL_SECS: u32 = 1_790_000_000;
+/// Record `n` is of session `n % SESSIONS`, and has the number `n / SESSIONS`.
+pub const SESSIONS: u32 = 50;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Acr {
+    pub n: u32,
+    pub session_id: String,
+    pub number: u32,
+    pub end_to_end: u32,
+}
+
+pub struct Rig {
+    pub engine: Engine,
+    /// The Result-Code for record `n`, or `None` while the server is down.
+    pub server: Option<fn(u32) -> u32>,
+    /// The ACRs that were answered with success.
+    pub accepted: Vec<Acr>,
+    pub responses: usize,
+    config: Arc<Config>,
+    disk: Directory,
+    now: Now,
+}
+
+impl Rig {
+    pub fn open(dir: &Path) -> Result<Self, OpenError> {
+        let mut config = Config::parse(Path::new("rig.yaml"), CONFIG).unwrap();
+        // Segments of 256KiB.
+        config.spool.bytes_max = 4 << 20;
+        let (config, disk) = (Arc::new(config), Directory::lock(dir)?);
+        let now = Now { uptime: Duration::ZERO, wall_ms: u64::from(WALL_SECS) * 1000 };
+        let engine = Engine::open(config.clone(), &disk, fastrand::Rng::new(), now)?;
+        Ok(Self { engine, server: None, accepted: Vec::new(), responses: 0, config, disk, now })
+    }
+
+    /// Sends the records, 100 to a batch.
+    pub fn send(&mut self, records: impl IntoIterator<Item = u32>) {
+        for batch in records.into_iter().collect::<Vec<_>>().chunks(100) {
+            let mut intake = Intake::default();
+            for &n in batch {
+                let path =
+                    intake::Path { socket: 0, nas: ([192, 0, 2, 1], 1024).into(), local: None };
+                intake.add(&self.config.radius, path, &request(n));
+            }
+            self.engine.handle_intake(intake, self.now);
+            self.run_for(Duration::from_millis(50));
+        }
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        let end = self.now.uptime + span;
+        loop {
+            let mut output = Output::default();
+            let wake_at = self.engine.advance(self.now, &mut output);
+            self.responses += output.replies.len();
+            if output.jobs.is_empty() && output.links.is_empty() {
+                self.now.uptime = wake_at.unwrap_or(end).clamp(self.now.uptime, end);
+                if self.now.uptime == end {
+                    return;
+                }
+            }
+            for job in output.jobs {
+                self.engine.handle_done(job.run(&self.disk), self.now);
+            }
+            for (peer, command) in output.links {
+                for event in self.serve(command) {
+                    self.engine.handle_link(peer, event, self.now);
+                }
+            }
+        }
+    }
+
+    /// Delivers everything to a server that accepts it, and returns what arrived.
+    pub fn drain(&mut self) -> Vec<Acr> {
+        self.server = Some(|_| 2001);
+        self.run_for(Duration::from_secs(3));
+        assert_eq!(self.engine.ledger().pending, 0);
+        let mut arrived = std::mem::take(&mut self.accepted);
+        arrived.sort_by_key(|acr| acr.n);
+        arrived
+    }
+
+    fn serve(&mut self, command: LinkCommand) -> Vec<LinkEvent> {
+        let local = [192, 0, 2, 2].into();
+        let (bytes, result_for) = match (command, self.server) {
+            (LinkCommand::Close, _) => return vec![],
+            (_, None) => return vec![LinkEvent::Failed("down".into())],
+            (LinkCommand::Connect, _) => return vec![LinkEvent::Connected { local }],
+            (LinkCommand::Write(bytes), Some(result_for)) => (bytes, result_for),
+        };
+        let origin = Origin { host: "server.example.net".into(), realm: "example.net".into() };
+        let (mut rest, mut answers) = (&bytes[..], Vec::new());
+        while let [_, high, middle, low, ..] = *rest {
+            let length = u32::from_be_bytes([0, high, middle, low]) as usize;
+            let request = Message::parse(rest.split_off(..length).unwrap()).unwrap();
+            if request.header.command != command::ACCOUNTING {
+                put_capabilities(&mut origin.answer(&mut answers, &request, 2001), local, 3);
+                continue;
+            }
+            let text = |code| str::from_utf8(request.find(code).unwrap().data).unwrap();
+            let acr = Acr {
+                n: text(CONNECT_INFO.into()).parse().unwrap(),
+                session_id: text(avp::SESSION_ID).into(),
+                number: request.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().unsigned32().unwrap(),
+                end_to_end: request.header.end_to_end,
+            };
+            origin.answer(&mut answers, &request, result_for(acr.n));
+            self.accepted.extend((result_for(acr.n) == 2001).then_some(acr));
+        }
+        vec![LinkEvent::Written(bytes), LinkEvent::Received(answers.into())]
+    }
+}
+
+/// Records from a million up are events, each with a session of its own.
+pub const EVENTS: u32 = 1_000_000;
+
+fn request(n: u32) -> Vec<u8> {
+    let status = match n {
+        ..SESSIONS => status::START,
+        SESSIONS..EVENTS => status::INTERIM_UPDATE,
+        EVENTS.. => status::ACCOUNTING_ON,
+    };
+    let mut bytes = Vec::new();
+    PacketWriter::new(&mut bytes, code::ACCOUNTING_REQUEST, n as u8)
+        .put_integer(attr::ACCT_STATUS_TYPE, status)
+        .put(attr::ACCT_SESSION_ID, (n % SESSIONS).to_string().as_bytes())
+        .put_integer(attr::EVENT_TIMESTAMP, WALL_SECS + n / SESSIONS)
+        .put(attr::CLASS, &[b'c'; 200])
+        .put(CONNECT_INFO, n.to_string().as_bytes());
+    Secret::new("rig").sign(&mut bytes, &ZEROS);
+    bytes
+}
+
+pub fn files(dir: &Path) -> BTreeMap<String, Vec<u8>> {
+    let entries = std::fs::read_dir(dir).unwrap().map(Result::unwrap);
+    entries
+        .map(|entry| {
+            (entry.file_name().into_string().unwrap(), std::fs::read(entry.path()).unwrap())
+        })
+        .collect()
+}
+
+pub fn segments(dir: &Path) -> Vec<PathBuf> {
+    files(dir)
+        .into_keys()
+        .filter(|name| name.ends_with(".log"))
+        .map(|name| dir.join(name))
+        .collect()
+}
+
+pub fn numbers(acrs: &[Acr]) -> Vec<u32> {
+    acrs.iter().map(|acr| acr.n).collect()
+}
