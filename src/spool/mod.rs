@@ -5,7 +5,7 @@
 
 mod checkpoint;
 pub mod disk;
-mod frame;
+pub mod frame;
 pub mod job;
 mod log;
 pub mod names;
@@ -13,7 +13,7 @@ pub mod progress;
 pub mod read;
 mod recover;
 pub mod rejected;
-mod scan;
+pub mod scan;
 mod space;
 
 use std::io;
