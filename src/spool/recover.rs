@@ -97,12 +97,16 @@ fn held_records(disk: &dyn Disk) -> io::Result<Option<Vec<(u64, Bytes)>>> {
     Ok(Some(records))
 }
 
+fn rejected_file_bytes(disk: &dyn Disk) -> io::Result<u64> {
+    optional(disk.open(names::REJECTED))?.map_or(Ok(0), |file| file.size())
+}
+
 /// Without its progress, a destination is sent everything that is still there.
 fn guess_progress(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Progress> {
     let next_seq = segments.first().map_or(0, |first| first.name.first_seq);
     let held = held_records(disk)?.unwrap_or_default();
     let open: Vec<_> = held.iter().map(|record| record.0).filter(|&seq| seq < next_seq).collect();
-    let rejected_bytes = optional(disk.open(names::REJECTED))?.map_or(Ok(0), |file| file.size())?;
+    let rejected_bytes = rejected_file_bytes(disk)?;
     let closed = Closed { delivered: next_seq - open.len() as u64, ..Closed::default() };
     Ok(Progress { next_seq, open, closed, rejected_bytes, time: SpoolTime::default() })
 }
@@ -253,6 +257,8 @@ impl Spool {
         disk.sync_dir()?;
 
         let (file, generation, mut progress) = open_progress(disk, &segments)?;
+        // The operator may have deleted the rejections to make room.
+        progress.rejected_bytes = progress.rejected_bytes.min(rejected_file_bytes(disk)?);
         let loaded = checkpoint::load(disk, sessions)?;
         if loaded.is_damaged {
             error!("the checkpoint is damaged: some sessions go on under new Session-Ids");

@@ -45,3 +45,19 @@ fn a_full_spool_stays_within_its_size_and_recovers_by_itself() {
     rig.send(stored..15_000);
     assert_eq!(numbers(&rig.drain()), (stored..15_000).collect::<Vec<_>>());
 }
+
+#[test]
+fn deleting_the_rejections_frees_their_space_and_keeps_their_count() {
+    let dir = tempdir().unwrap();
+    let mut sizes = Vec::new();
+    for records in [100..200, 200..300] {
+        let mut rig = Rig::open(dir.path()).unwrap();
+        rig.server = Some(|_| 5012);
+        rig.send(records.clone());
+        rig.run_for(Duration::from_secs(1));
+        assert_eq!(rig.engine.ledger().rejected, u64::from(records.end) - 100);
+        sizes.push(files(dir.path())["default.rejected"].len());
+        std::fs::remove_file(dir.path().join("default.rejected")).unwrap();
+    }
+    assert!(sizes[1] < sizes[0] * 3 / 2, "{sizes:?}");
+}
