@@ -38,11 +38,14 @@ pub struct Record {
     datagram: Vec<u8>,
 }
 
+/// A record and the authenticator that it was sent with.
+type Request = (usize, [u8; 16]);
+
 pub struct Fleet {
     /// A session's records are adjacent and in order.
     pub records: Vec<Record>,
     /// By source and Identifier, every request that was ever sent.
-    requests: HashMap<(SocketAddr, u8), Vec<(usize, [u8; 16])>>,
+    requests: HashMap<(SocketAddr, u8), Vec<Request>>,
     secret: Secret,
     rng: Rng,
 }
