@@ -1,7 +1,12 @@
 //! The built gateway, seen from outside by NASes and servers that share no code with it.
 
 mod captures;
+mod commands;
+mod diameter;
 mod harness;
+mod mappings;
 mod peers;
+mod radius;
+mod replies;
 mod restart;
 mod tshark;

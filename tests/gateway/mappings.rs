@@ -1,0 +1,75 @@
+//! The mapping file decides what an ACR holds.
+
+use crate::harness::*;
+
+const SHIPPED: &str = include_str!("../../mappings.yaml");
+
+#[test]
+fn a_changed_mapping_changes_the_acr_even_of_a_record_that_was_waiting() {
+    let record = |session| Record::start(session).and(attr::CALLED_STATION_ID, "hotspot");
+    let mut rig = Rig::with(Setup { mapping: Some(SHIPPED), ..Setup::default() });
+    assert_eq!(rig.forward(&record("a")).text(avp::USER_NAME), Some("alice"));
+    rig.assert_nothing_more();
+    rig.server.stop();
+    rig.nas.account(&record("b"));
+    rig.gateway.terminate();
+
+    let changed = SHIPPED.replace("from: User-Name}", "from: Called-Station-Id}");
+    let setup = Setup { mapping: Some(&changed), ..Setup::default() };
+    setup.write(rig.gateway.folder(), &[rig.server.address]);
+    rig.server.start();
+    rig.start_again();
+    assert_eq!(rig.next_acr().text(avp::USER_NAME), Some("hotspot"));
+}
+
+#[test]
+fn a_record_that_lacks_a_required_attribute_is_kept_among_the_rejected() {
+    let mapping = "application: 3\nrecord_type: {other: EVENT_RECORD}\nunmapped: drop\n\
+                   avps: [{avp: User-Name, from: User-Name, required: true}]\n";
+    let mut rig = Rig::with(Setup { mapping: Some(mapping), ..Setup::default() });
+    rig.nas.account(&Record::start("a").without(attr::USER_NAME));
+    let acr = rig.forward(&Record::start("b"));
+    assert_eq!((acr.text(avp::USER_NAME), acr.data(avp::ACCT_SESSION_ID)), (Some("alice"), None));
+    assert_eq!(acr.record_type(), record_type::EVENT);
+    let reason = rig.gateway.await_rejected(1)[0]["reason"].to_string();
+    assert!(reason.contains("User-Name"), "{reason}");
+    rig.gateway.assert_settles(1, 1);
+}
+
+#[test]
+fn attributes_that_no_row_names_pass_with_the_m_bit_clear() {
+    let record = Record::start("a")
+        .and(200, "standard")
+        .and(attr::VENDOR_SPECIFIC, b"\0\0\0\x09\x01\x05a=b")
+        .and(241, b"\xc8extended");
+    let acr = Rig::new().forward(&record);
+    let optional = acr.avps.iter().filter(|avp| !avp.is_mandatory);
+    assert_eq!(
+        Vec::from_iter(optional.map(|avp| (avp.vendor, avp.code, &avp.data[..]))),
+        [(0, 200, &b"standard"[..]), (9, 1, b"a=b"), (0, 241, b"\xc8extended")]
+    );
+}
+
+#[test]
+fn acct_delay_time_grows_by_the_time_in_the_spool() {
+    let (mut rig, began) = (Rig::around(Server::down(), Setup::default()), now());
+    rig.nas.account(&Record::start("a").delayed(100));
+    let stored = now();
+    wait_for("time to pass", || (now() >= stored + 2).then_some(()));
+    rig.crash();
+    rig.server.start();
+    let delay = rig.next_acr().u32(avp::ACCT_DELAY_TIME).unwrap();
+    assert!((101..=101 + now() - began).contains(&delay), "{delay}");
+}
+
+#[test]
+fn a_diameter_class_gives_the_session_id_unless_the_client_says_not() {
+    let class = |record: Record| record.and(attr::CLASS, "Diameter/aaa.example.org;7;8");
+    let mut rig = Rig::new();
+    assert_eq!(rig.forward(&class(Record::start("a"))).identity(), ("aaa.example.org;7;8", 0));
+    rig.crash();
+    assert_eq!(rig.forward(&class(Record::stop("a", 9))).identity(), ("aaa.example.org;7;8", 1));
+
+    let acr = Rig::with_client("class_session_id: false").forward(&class(Record::start("a")));
+    assert!(acr.identity().0.starts_with("gw.example.net;"));
+}
