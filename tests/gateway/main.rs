@@ -3,6 +3,7 @@
 mod captures;
 mod commands;
 mod diameter;
+mod field;
 mod harness;
 mod mappings;
 mod peers;
