@@ -10,4 +10,5 @@ mod peers;
 mod radius;
 mod replies;
 mod restart;
+mod storage;
 mod tshark;
