@@ -168,7 +168,8 @@ fn on_a_filesystem_that_another_file_fills_delivery_goes_on_and_nothing_answered
     assert!(rig.gateway.count("/ledger/stored") >= fleet.answered.len());
     rig.crash();
     rig.server.start();
-    rig.gateway.await_status("/ledger/pending", 0);
+    // What the failed write left in the log was never answered, and stays pending for now.
+    rig.server.await_record(fleet.answered.len() - 1);
     fleet.assert_arrived(&rig.server);
 
     disk.free();
@@ -176,6 +177,23 @@ fn on_a_filesystem_that_another_file_fills_delivery_goes_on_and_nothing_answered
     fleet.finish(rig.gateway.address());
     rig.gateway.assert_settles(fleet.answered.len(), 0);
     assert_eq!(fleet.assert_arrived(&rig.server), fleet.answered.len());
+}
+
+#[test]
+#[ignore = "needs the right to make a mount namespace"]
+fn a_gateway_that_starts_on_a_full_filesystem_delivers_all_that_it_answered() {
+    let Some(disk) = SmallDisk::new() else { return };
+    let setup = Setup { spool_dir: &format!("{}/spool", disk.path), ..Setup::default() };
+    let mut rig = Rig::around(Server::down(), setup);
+    let mut fleet = Fleet::new(16, 2);
+    fleet.run(rig.gateway.address(), 100);
+    fleet.finish(rig.gateway.address());
+    rig.gateway.kill();
+    disk.fill();
+    rig.server.start();
+    rig.start_again();
+    rig.gateway.assert_settles(fleet.answered.len(), 0);
+    fleet.assert_arrived(&rig.server);
 }
 
 #[test]
