@@ -1,0 +1,14 @@
+//! The built gateway, seen from outside by NASes and servers that share no code with it.
+
+mod captures;
+mod commands;
+mod diameter;
+mod field;
+mod harness;
+mod mappings;
+mod peers;
+mod radius;
+mod replies;
+mod restart;
+mod storage;
+mod tshark;
