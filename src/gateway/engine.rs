@@ -137,6 +137,8 @@ impl Engine {
             state.counters.duplicates += 1;
             if seq < self.spool.log.durable_end() {
                 self.replies.handle_retry(seq, waiter, &self.destination);
+            } else if self.spool.log.is_failing() {
+                self.counters.not_stored += 1;
             }
             return;
         }
@@ -169,7 +171,9 @@ impl Engine {
         }
         if seq < self.spool.log.durable_end() {
             self.replies.handle_retry(seq, waiter, &self.destination);
-        } else if !self.spool.log.is_failing() {
+        } else if self.spool.log.is_failing() {
+            self.counters.not_stored += 1;
+        } else {
             self.replies.await_sync(seq, waiter);
         }
     }
@@ -211,7 +215,7 @@ impl Engine {
             self.destination.offer(&chunk);
             self.replies.handle_sync(chunk.seqs.end, is_prompt, &self.destination);
         } else if self.spool.log.is_failing() {
-            self.replies.forget_unsynced();
+            self.counters.not_stored += self.replies.forget_unsynced();
         }
     }
 

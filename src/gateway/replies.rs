@@ -53,9 +53,9 @@ impl Replies {
         }
     }
 
-    /// After a failed write. The NASes try again, here or at their other server.
-    pub fn forget_unsynced(&mut self) {
-        self.unsynced.clear();
+    /// After a failed write: the NASes try again, here or at their other server. Returns how many.
+    pub fn forget_unsynced(&mut self) -> u64 {
+        std::mem::take(&mut self.unsynced).len() as u64
     }
 
     /// `is_prompt` if an ACA for these records can be expected soon.
