@@ -133,7 +133,7 @@ impl Server {
         let mut server = Self::new();
         let (dir, port) = (server.dir.path().display(), server.address.port());
         let text = format!(
-            "run_dir = {dir}\nlogdir = {dir}\nmax_requests = 1000000\ncleanup_delay = 2\n\
+            "prefix = /usr\nlocalstatedir = {dir}\nrun_dir = {dir}\nlogdir = {dir}\nmax_requests = 1000000\ncleanup_delay = 2\n\
              log {{\n destination = files\n file = {dir}/log\n}}\n\
              thread pool {{\n start_servers = 4\n max_servers = 4\n min_spare_servers = 1\n max_spare_servers = 4\n}}\n\
              client lab {{\n ipaddr = 127.0.0.1\n secret = {SECRET}\n}}\n\
