@@ -5,6 +5,7 @@ pub mod admin;
 pub mod cli;
 pub mod codec;
 pub mod config;
+pub mod datagram;
 pub mod delivery;
 pub mod diameter;
 pub mod dictionary;

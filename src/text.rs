@@ -30,6 +30,11 @@ pub fn to_utf8(bytes: &[u8]) -> Cow<'_, str> {
     Cow::Owned(out)
 }
 
+/// A quick test that `to_utf8` would change nothing.
+pub fn is_plain_ascii(bytes: &[u8]) -> bool {
+    bytes.iter().fold(true, |is_plain, &byte| is_plain & (byte as i8 > 0) & (byte != b'\\'))
+}
+
 fn reads_as_escape(rest: &[u8]) -> bool {
     let is_digit = |b: &u8| matches!(b, b'0'..=b'9' | b'A'..=b'F');
     matches!(rest, [b'\\', b'x', high, low, ..] if is_digit(high) && is_digit(low))

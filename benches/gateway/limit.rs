@@ -4,29 +4,26 @@
 //! is written in full beforehand, so that a sync has no metadata to flush.
 
 use std::fs::File;
-use std::io::{IoSlice, IoSliceMut};
+use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Condvar, Mutex};
 
-use nix::sys::socket::{
-    MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, sendmmsg, setsockopt, sockopt,
-};
+use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, setsockopt, sockopt};
+use radiam::datagram::{BATCH, Sender};
 use radiam::radius::Secret;
 use radiam::radius::authenticator::ZEROS;
 
 use crate::rig::SECRET;
 
-const BATCH: usize = 64;
 const FILE_BYTES: u64 = 256 << 20;
 
 #[derive(Default)]
 struct Batch {
     packets: Vec<u8>,
-    responses: Vec<[u8; 20]>,
-    addresses: Vec<Option<SockaddrIn>>,
+    responses: Vec<(Option<SocketAddr>, [u8; 20])>,
 }
 
 pub fn serve(address: SocketAddr, dir: &Path) -> ! {
@@ -41,7 +38,7 @@ pub fn serve(address: SocketAddr, dir: &Path) -> ! {
     std::thread::scope(|scope| {
         scope.spawn(|| receive(&socket, &filling, &filled));
         let (mut batch, mut offset) = (Batch::default(), 0);
-        let mut headers = MultiHeaders::preallocate(BATCH, None);
+        let mut sender = Sender::new(&socket);
         loop {
             let waited =
                 filled.wait_while(filling.lock().unwrap(), |next| next.responses.is_empty());
@@ -49,24 +46,13 @@ pub fn serve(address: SocketAddr, dir: &Path) -> ! {
             file.write_all_at(&batch.packets, offset).unwrap();
             file.sync_data().unwrap();
             offset = (offset + batch.packets.len() as u64) % (FILE_BYTES - (8 << 20));
-            for (responses, addresses) in
-                batch.responses.chunks(BATCH).zip(batch.addresses.chunks(BATCH))
-            {
-                let slices: Vec<_> =
-                    responses.iter().map(|response| [IoSlice::new(response)]).collect();
-                sendmmsg(
-                    socket.as_raw_fd(),
-                    &mut headers,
-                    &slices,
-                    addresses,
-                    [],
-                    MsgFlags::empty(),
-                )
-                .unwrap();
+            let mut unsent = &batch.responses[..];
+            while !unsent.is_empty() {
+                let datagrams = unsent.iter().map(|(to, response)| (*to, &response[..]));
+                unsent = &unsent[sender.send(&socket, None, datagrams).unwrap()..];
             }
             batch.packets.clear();
             batch.responses.clear();
-            batch.addresses.clear();
         }
     })
 }
@@ -90,14 +76,13 @@ fn receive(socket: &UdpSocket, filling: &Mutex<Batch>, filled: &Condvar) {
                 response[..4].copy_from_slice(&[5, packet[1], 0, 20]);
                 secret.sign(&mut response, packet[4..20].try_into().unwrap());
                 verified.packets.extend_from_slice(packet);
-                verified.responses.push(response);
-                verified.addresses.push(datagram.address);
+                verified.responses.push((datagram.address.map(SocketAddr::from), response));
             }
         }
         let mut next = filling.lock().unwrap();
         next.packets.append(&mut verified.packets);
         next.responses.append(&mut verified.responses);
-        next.addresses.append(&mut verified.addresses);
+
         drop(next);
         filled.notify_one();
     }

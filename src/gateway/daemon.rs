@@ -254,7 +254,7 @@ impl Wiring {
         for (peer, command) in output.links.drain(..) {
             self.links[peer].obey(command);
         }
-        output.replies.sort_by_key(|reply| (reply.path.socket, reply.path.local));
+        output.replies.sort_by_key(|reply| reply.path.socket);
         while let Some(socket) = output.replies.last().map(|reply| reply.path.socket) {
             let batch = output
                 .replies

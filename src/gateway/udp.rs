@@ -1,6 +1,6 @@
 //! The RADIUS sockets: batches in, batches out, and each reply from the address that was asked.
 
-use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -8,8 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use nix::libc;
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg,
-    sendmmsg, setsockopt, sockopt,
+    ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, setsockopt, sockopt,
 };
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
@@ -19,11 +18,10 @@ use tracing::warn;
 
 use super::intake::{Intake, Path, Reply};
 use crate::config::Config;
+use crate::datagram::{BATCH, Sender};
 use crate::radius::packet::PACKET_BYTES_MAX;
 use crate::time::{Clock, Throttle};
 
-/// Datagrams in one system call.
-const BATCH: usize = 64;
 /// Some thousands of requests: enough for a slow sync, too few to outlast a NAS's patience.
 pub const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 
@@ -124,12 +122,19 @@ impl Listener {
 
     /// Sends replies until no more can come.
     pub async fn send(self: Arc<Self>, mut batches: mpsc::Receiver<Vec<Reply>>, clock: Clock) {
-        let mut complaints = Throttle::default();
-        while let Some(batch) = batches.recv().await {
+        let (mut sender, mut complaints) = (Sender::new(&self.socket), Throttle::default());
+        while let Some(mut batch) = batches.recv().await {
+            // Replies that are alike can share the way through the network stack.
+            batch.sort_by_key(|Reply { path, response }| {
+                (path.local, response.len(), path.nas.port(), path.nas.ip())
+            });
             let mut unsent = &batch[..];
             while let Some(first) = unsent.first() {
-                match self.socket.async_io(Interest::WRITABLE, || Ok(self.send_some(unsent)?)).await
-                {
+                let local = first.path.local;
+                let run = unsent.iter().take_while(move |reply| reply.path.local == local);
+                let datagrams = run.map(|reply| (Some(reply.path.nas), &reply.response[..]));
+                let send = || Ok(sender.send(&self.socket, local, datagrams.clone())?);
+                match self.socket.async_io(Interest::WRITABLE, send).await {
                     Ok(count) => unsent = &unsent[count..],
                     Err(cause) => {
                         self.send_failures.fetch_add(1, Ordering::Relaxed);
@@ -141,53 +146,6 @@ impl Listener {
                 }
             }
         }
-    }
-
-    /// Sends the first replies that leave from one address, and returns how many.
-    fn send_some(&self, replies: &[Reply]) -> nix::Result<usize> {
-        let local = replies[0].path.local;
-        let run = replies.iter().take(BATCH).take_while(|reply| reply.path.local == local);
-        let (slices, addresses): (Vec<_>, Vec<_>) = run
-            .map(|reply| {
-                ([IoSlice::new(&reply.response)], Some(SockaddrStorage::from(reply.path.nas)))
-            })
-            .unzip();
-        let (v4, v6);
-        let (messages, control) = match local {
-            None => (Vec::new(), None),
-            Some(IpAddr::V4(ip)) => {
-                let ipi_spec_dst = libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
-                v4 = libc::in_pktinfo {
-                    ipi_ifindex: 0,
-                    ipi_spec_dst,
-                    ipi_addr: libc::in_addr { s_addr: 0 },
-                };
-                (
-                    vec![ControlMessage::Ipv4PacketInfo(&v4)],
-                    Some(nix::cmsg_space!(libc::in_pktinfo)),
-                )
-            }
-            Some(IpAddr::V6(ip)) => {
-                v6 = libc::in6_pktinfo {
-                    ipi6_addr: libc::in6_addr { s6_addr: ip.octets() },
-                    ipi6_ifindex: 0,
-                };
-                (
-                    vec![ControlMessage::Ipv6PacketInfo(&v6)],
-                    Some(nix::cmsg_space!(libc::in6_pktinfo)),
-                )
-            }
-        };
-        let mut headers = MultiHeaders::preallocate(slices.len(), control);
-        Ok(sendmmsg(
-            self.socket.as_raw_fd(),
-            &mut headers,
-            &slices,
-            addresses,
-            messages,
-            MsgFlags::MSG_DONTWAIT,
-        )?
-        .count())
     }
 
     /// The datagrams that the kernel has dropped for want of room, where it says so.

@@ -13,6 +13,7 @@ use std::time::Duration;
 pub use generator::{Generator, Record, Workload};
 pub use report::{Cause, Counts, Ending, Latency, Report};
 
+use crate::datagram::BATCH;
 use crate::radius::Secret;
 use crate::time::Clock;
 use client::Client;
@@ -23,8 +24,7 @@ pub const PORTS_MAX: u32 = 1000;
 
 /// Of one source port.
 const IDENTIFIERS: usize = 256;
-/// Datagrams in one system call.
-const BATCH: usize = 64;
+
 const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug)]

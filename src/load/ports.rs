@@ -1,18 +1,23 @@
 //! The source ports: connected UDP sockets that send and receive in batches.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, sendmmsg};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, recvmmsg, setsockopt, sockopt,
+};
 use socket2::{Domain, Socket, Type};
 
 use super::BATCH;
 use super::client::Outbox;
-use crate::radius::packet::PACKET_BYTES_MAX;
+use crate::datagram::Sender;
+
+/// The most that the kernel hands over at once.
+const BUFFER_BYTES: usize = 64 << 10;
 
 /// Room for the datagrams of all 256 identifiers several times over, as the kernel counts them.
 const SOCKET_BUFFER_BYTES: usize = 1 << 20;
@@ -21,14 +26,15 @@ pub fn open(target: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(target), Type::DGRAM, None)?;
     socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
     socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+    // Responses that were sent together may then be read together. It only saves time.
+    let _ = setsockopt(&socket, sockopt::UdpGroSegment, &true);
     socket.connect(&target.into())?;
     Ok(socket)
 }
 
 pub struct Ports<'a> {
     sockets: &'a [Socket],
-    send_headers: MultiHeaders<()>,
-    receive_headers: MultiHeaders<()>,
+    sender: Sender,
     buffers: Vec<u8>,
     /// The sockets of the last `wait`, and their numbers.
     polled: Vec<PollFd<'a>>,
@@ -42,9 +48,8 @@ impl<'a> Ports<'a> {
     pub fn new(sockets: &'a [Socket]) -> Self {
         Self {
             sockets,
-            send_headers: MultiHeaders::preallocate(BATCH, None),
-            receive_headers: MultiHeaders::preallocate(BATCH, None),
-            buffers: vec![0; BATCH * PACKET_BYTES_MAX],
+            sender: Sender::new(&sockets[0]),
+            buffers: vec![0; BATCH * BUFFER_BYTES],
             polled: Vec::new(),
             polled_ports: Vec::new(),
             error: None,
@@ -52,19 +57,14 @@ impl<'a> Ports<'a> {
     }
 
     pub fn send(&mut self, outbox: &Outbox) {
-        let runs = outbox.packets.chunk_by(|a, b| a.0 == b.0);
-        for batch in runs.flat_map(|run| run.chunks(BATCH)) {
-            let mut slices = [[IoSlice::new(&[])]; BATCH];
-            for (slice, (_, range)) in slices.iter_mut().zip(batch) {
-                *slice = [IoSlice::new(&outbox.bytes[range.clone()])];
-            }
-            let fd = self.sockets[batch[0].0].as_raw_fd();
-            let (mut unsent, mut failures) = (&slices[..batch.len()], 0);
+        for mut unsent in outbox.packets.chunk_by(|a, b| a.0 == b.0) {
+            let (socket, mut failures) = (&self.sockets[unsent[0].0], 0);
             // One failure may only be the news of an earlier packet's fate.
             while !unsent.is_empty() && failures < 2 {
-                let headers = &mut self.send_headers;
-                match sendmmsg(fd, headers, unsent, [None; BATCH], [], MsgFlags::empty()) {
-                    Ok(sent) => (unsent, failures) = (&unsent[sent.count()..], 0),
+                let datagrams =
+                    unsent.iter().map(|(_, range)| (None, &outbox.bytes[range.clone()]));
+                match self.sender.send(socket, None, datagrams) {
+                    Ok(count) => (unsent, failures) = (&unsent[count..], 0),
                     Err(error) => (self.error, failures) = (Some(error), failures + 1),
                 }
             }
@@ -92,17 +92,31 @@ impl<'a> Ports<'a> {
             if polled.any() == Some(false) {
                 continue;
             }
-            let mut buffers = self.buffers.chunks_mut(PACKET_BYTES_MAX);
+            let mut buffers = self.buffers.chunks_mut(BUFFER_BYTES);
             let mut slices: [_; BATCH] =
                 std::array::from_fn(|_| [IoSliceMut::new(buffers.next().unwrap_or_default())]);
-            let (fd, headers) = (self.sockets[port].as_raw_fd(), &mut self.receive_headers);
-            match recvmmsg(fd, headers, &mut slices, MsgFlags::MSG_DONTWAIT, None) {
+            let mut headers = MultiHeaders::preallocate(BATCH, Some(nix::cmsg_space!(i32)));
+            match recvmmsg(
+                self.sockets[port].as_raw_fd(),
+                &mut headers,
+                &mut slices,
+                MsgFlags::MSG_DONTWAIT,
+                None,
+            ) {
                 Ok(received) => {
-                    handle(port, &mut received.map(|one| one.iovs().next().unwrap_or_default()));
+                    handle(port, &mut received.flat_map(datagrams));
                 }
                 Err(Errno::EAGAIN | Errno::EINTR) => {}
                 Err(error) => self.error = Some(error),
             }
         }
     }
+}
+
+fn datagrams<'a>(received: RecvMsg<'_, 'a, ()>) -> impl Iterator<Item = &'a [u8]> {
+    let segment_bytes = received.cmsgs().into_iter().flatten().find_map(|message| match message {
+        ControlMessageOwned::UdpGroSegments(bytes @ 1..) => Some(bytes as usize),
+        _ => None,
+    });
+    received.iovs().next().unwrap_or_default().chunks(segment_bytes.unwrap_or(BUFFER_BYTES))
 }

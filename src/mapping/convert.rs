@@ -7,7 +7,7 @@ use encoding_rs::Encoding;
 use crate::diameter::{self, AvpHead, Writer};
 use crate::dictionary::{AttributeType, AvpType};
 use crate::radius::nested::big_endian;
-use crate::text::to_utf8;
+use crate::text::{is_plain_ascii, to_utf8};
 
 #[derive(Clone, Copy)]
 pub struct Target {
@@ -60,6 +60,17 @@ pub fn put(
     let head = target.head;
     match target.data_type {
         AvpType::OctetString => writer.put(head, value),
+        // These two are most of any record, and their bytes need no change.
+        AvpType::Unsigned32 | AvpType::Integer32
+            if from == AttributeType::Unsigned(4) && matches!(value, [..0x80, _, _, _]) =>
+        {
+            writer.put(head, &value[..4])
+        }
+        AvpType::Utf8String
+            if from == AttributeType::Text && charset.is_none() && is_plain_ascii(value) =>
+        {
+            writer.put(head, value)
+        }
         AvpType::Utf8String if is_number(from) => {
             writer.put(head, number(value, from).to_string().as_bytes())
         }

@@ -139,7 +139,7 @@ fn respond(
     hmac: Option<HmacField>,
     secret: &Secret,
 ) -> Response {
-    let mut response = Response::from_elem(0, HEADER_BYTES);
+    let mut response = Response::from_buf_and_len([0; 24], HEADER_BYTES);
     response[..2].copy_from_slice(&[code::ACCOUNTING_RESPONSE, request.identifier()]);
     if has_proxy_state {
         for (kind, value) in request.attributes().filter(|a| a.0 == attr::PROXY_STATE) {

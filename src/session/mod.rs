@@ -135,11 +135,12 @@ impl Sessions {
 
     /// The sessions under `key`, newest first.
     fn generations(&self, key: SessionKey) -> SmallVec<[(Slot, u64, &Session); GENERATIONS_MAX]> {
-        let found = self
-            .table
-            .find(key)
-            .filter_map(|(slot, entry)| Some((slot, entry.last_seq, entry.session()?)));
-        let mut all: SmallVec<_> = found.collect();
+        let mut all = SmallVec::new();
+        for (slot, entry) in self.table.find(key) {
+            if let Some(session) = entry.session() {
+                all.push((slot, entry.last_seq, session));
+            }
+        }
         all.sort_unstable_by_key(|(_, _, session): &(Slot, u64, &Session)| Reverse(session.serial));
         all
     }
