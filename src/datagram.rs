@@ -29,6 +29,8 @@ struct Buffer {
     datagrams: usize,
 }
 
+/// The default one never segments.
+#[derive(Default)]
 pub struct Sender {
     can_segment: bool,
     bytes: Vec<u8>,
@@ -39,7 +41,7 @@ impl Sender {
     pub fn new(socket: &impl AsFd) -> Self {
         // A kernel without the option would ignore the request, and send one long datagram.
         let can_segment = getsockopt(socket, sockopt::UdpGsoSegment).is_ok();
-        Self { can_segment, bytes: Vec::new(), buffers: Vec::new() }
+        Self { can_segment, ..Self::default() }
     }
 
     /// Sends the first of `datagrams` from `source`, and returns how many. An error is the first's.

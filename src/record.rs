@@ -10,7 +10,7 @@ use crate::radius::Packet;
 /// A hash of what tells a RADIUS session from all others.
 pub type SessionKey = [u64; 2];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SessionId<'a> {
     /// `host;high32;low32` (RFC 6733 §8.8), from the session's serial.
     Made { host: &'a str },
@@ -152,6 +152,12 @@ impl<'a> Record<'a> {
             packet,
             traits,
         })
+    }
+
+    /// The serial of an encoded record whose Session-Id is made from it.
+    pub fn peek_made_serial(bytes: &[u8]) -> Option<u64> {
+        let mut fields = Fields(bytes);
+        if fields.u8()? & flag::GIVEN_ID == 0 { fields.u64() } else { None }
     }
 
     /// Replaces the contents of `out` with the Session-Id.

@@ -17,8 +17,9 @@ const ROUNDS: usize = 5;
 const TOP_RATE: &str = "--duration 5s";
 
 type Scenario = fn(&mut Option<f64>);
-const SCENARIOS: [(&str, Scenario); 7] = [
+const SCENARIOS: [(&str, Scenario); 8] = [
     ("rate", rate),
+    ("bundled", bundled),
     ("latency", latency),
     ("quiet", quiet),
     ("slow-server", slow_server),
@@ -120,8 +121,18 @@ fn top_rate(known: &mut Option<f64>) -> f64 {
 }
 
 fn rate(top_rate: &mut Option<f64>) {
+    *top_rate = Some(compare_rates(TOP_RATE));
+}
+
+/// The generator costs a third, and the kernel's share of each record shrinks for all contenders.
+fn bundled(_: &mut Option<f64>) {
+    compare_rates(&format!("{TOP_RATE} --offload"));
+}
+
+/// Returns radiam's.
+fn compare_rates(options: &str) -> f64 {
     let contenders = [Contender::Limit, Contender::FreeRadius, Contender::Radiam];
-    let runs = interleave(ROUNDS, contenders.map(|contender| (contender, TOP_RATE)));
+    let runs = interleave(ROUNDS, contenders.map(|contender| (contender, options)));
     let figures =
         runs.each_ref().map(|runs| (median(runs, Run::rate), median(runs, |run| run.cpu_micros)));
     for ((contender, runs), (rate, cpu)) in contenders.iter().zip(&runs).zip(figures) {
@@ -139,7 +150,7 @@ fn rate(top_rate: &mut Option<f64>) {
         radiam.1 / limit.1
     );
     println!("radiam has {:.1} times the rate of FreeRADIUS", radiam.0 / freeradius.0);
-    *top_rate = Some(radiam.0);
+    radiam.0
 }
 
 fn compare_latency(rounds: usize, options: &str, percentile: &str) {

@@ -79,6 +79,9 @@ pub struct Args {
     /// Give each retry a higher Acct-Delay-Time and a new Identifier, as many NASes do
     #[arg(long)]
     update_delay: bool,
+    /// Pass packets to the kernel in bundles: far cheaper to send, and burstier than a real NAS
+    #[arg(long)]
+    offload: bool,
 
     /// Print the report as JSON
     #[arg(long)]
@@ -179,6 +182,7 @@ impl Args {
             timeout: self.timeout,
             retries: self.retries,
             updates_delay: self.update_delay,
+            offloads: self.offload,
             ..default
         })
     }

@@ -1,5 +1,9 @@
 //! What an ACA means for its record (RFC 6733 §7.1).
 
+use std::hash::BuildHasher;
+
+use foldhash::quality::FixedState;
+
 use crate::diameter::Message;
 use crate::diameter::codes::{avp, command, flag, result};
 use crate::record::Record;
@@ -22,14 +26,35 @@ pub fn meaning(answer: &Message) -> Meaning {
     }
 }
 
-/// Whether nothing in the answer speaks of another record. An error answer may lack these AVPs.
-pub fn is_for(answer: &Message, record: &Record, scratch: &mut Vec<u8>) -> bool {
-    record.write_session_id(scratch);
-    answer.header.command == command::ACCOUNTING
-        && answer.header.end_to_end == record.end_to_end
-        && answer.avps().filter(|found| found.vendor == 0).all(|found| match found.code {
-            avp::SESSION_ID => found.data == scratch,
-            avp::ACCOUNTING_RECORD_NUMBER => found.unsigned32() == Some(record.number),
-            _ => true,
-        })
+/// What an answer has to repeat of its request.
+#[derive(Clone, Copy, Default)]
+pub struct Identity {
+    session_id_hash: u64,
+    number: u32,
+    end_to_end: u32,
+}
+
+fn hash(session_id: &[u8]) -> u64 {
+    FixedState::default().hash_one(session_id)
+}
+
+impl Identity {
+    pub fn new(session_id: &[u8], record: &Record) -> Self {
+        Self {
+            session_id_hash: hash(session_id),
+            number: record.number,
+            end_to_end: record.end_to_end,
+        }
+    }
+
+    /// Whether nothing in the answer speaks of another record. An error answer may lack these AVPs.
+    pub fn is_answered_by(self, answer: &Message) -> bool {
+        answer.header.command == command::ACCOUNTING
+            && answer.header.end_to_end == self.end_to_end
+            && answer.avps().filter(|found| found.vendor == 0).all(|found| match found.code {
+                avp::SESSION_ID => hash(found.data) == self.session_id_hash,
+                avp::ACCOUNTING_RECORD_NUMBER => found.unsigned32() == Some(self.number),
+                _ => true,
+            })
+    }
 }

@@ -33,7 +33,7 @@ use crate::spool::read::{Chunk, Item, Reader};
 use crate::spool::rejected::Rejection;
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Throttle, Turn, backoff, secs};
-use answer::Meaning;
+use answer::{Identity, Meaning};
 use books::Books;
 use poison::{Finding, Inquiry};
 use queue::Queue;
@@ -67,7 +67,7 @@ pub struct Destination {
     is_stopping: bool,
     unfit_attributes: u64,
     complaints: Complaints,
-    scratch: Vec<u8>,
+
     rng: Rng,
 }
 
@@ -127,11 +127,11 @@ impl Destination {
             is_stopping: false,
             unfit_attributes: 0,
             complaints: Complaints::default(),
-            scratch: Vec::new(),
+
             rng,
         };
         for (seq, payload) in &standing.open {
-            destination.take_in(*seq, payload);
+            destination.queue.add(*seq, payload, true);
         }
         Ok(destination)
     }
@@ -208,11 +208,11 @@ impl Destination {
         let Some(pending) = self.queue.get_mut(seq).filter(|pending| !pending.is_rejected) else {
             return route.land(answer.header.hop_by_hop, now);
         };
-        let Some(record) = Record::decode(seq, &pending.payload) else { return };
-        if !answer::is_for(answer, &record, &mut self.scratch) {
+        if !pending.identity.is_answered_by(answer) {
             route.counters.stray_answers += 1;
             if self.complaints.stray.pass(now).is_some() {
-                let session = record.printable_session_id();
+                let session = Record::decode(seq, &pending.payload)
+                    .map(|record| record.printable_session_id());
                 warn!(
                     peer = route.peer.name,
                     session, "an answer names another record than its request, and is ignored"
@@ -311,21 +311,14 @@ impl Destination {
         }
     }
 
-    fn take_in(&mut self, seq: u64, payload: &[u8]) {
-        match Record::decode(seq, payload) {
-            Some(record) => self.queue.add(&record, payload, seq < self.first_own_seq),
-            None => {
-                error!("record {seq} is lost: it has a sound checksum and makes no sense");
-                self.books.closed.lost += 1;
-            }
-        }
-    }
-
     fn load(&mut self, turn: &mut Turn) {
         for _ in 0..LOADS_PER_TURN {
-            match self.queue.has_room().then(|| self.reader.pop()).flatten() {
+            if !self.queue.has_room() {
+                return;
+            }
+            match self.reader.pop() {
                 Some(Item::Record { seq, payload }) => {
-                    self.take_in(seq, &payload);
+                    self.queue.add(seq, payload, seq < self.first_own_seq);
                     self.books.next_seq = seq + 1;
                 }
                 Some(Item::Lost(seqs)) => {
@@ -341,7 +334,12 @@ impl Destination {
     fn send(&mut self, spool: &Spool, now: Now) {
         let clock_ms = spool.time(now).clock_ms;
         while let Some((seq, pending)) = self.queue.peek() {
-            let Some(record) = Record::decode(seq, &pending.payload) else { return };
+            let Some(record) = Record::decode(seq, &pending.payload) else {
+                error!("record {seq} is lost: it has a sound checksum and makes no sense");
+                self.books.closed.lost += 1;
+                self.queue.close(seq);
+                continue;
+            };
             // An unusable record is an event, and so the first of its Session-Id.
             if let Some(unusable) =
                 (record.number == 0).then(|| Facts::read(record.packet).unusable).flatten()
@@ -371,6 +369,7 @@ impl Destination {
                 Ok(unfit) => {
                     self.unfit_attributes += if pending.attempts == 0 { unfit.into() } else { 0 };
                     pending.attempts = pending.attempts.saturating_add(1);
+                    pending.identity = Identity::new(self.translator.session_id(), &record);
                     route.launch(seq, is_exclusive, now);
                     self.queue.pop();
                 }

@@ -9,8 +9,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
 
+use super::answer::Identity;
 use super::poison::Suspicion;
-use crate::record::{Record, SessionId};
+use crate::record::Record;
 use crate::spool::progress::OPEN_MAX;
 use crate::time::Turn;
 
@@ -24,6 +25,8 @@ pub struct Pending {
     /// It is being written among the rejected.
     pub is_rejected: bool,
     pub attempts: u32,
+    /// Known once it has been sent.
+    pub identity: Identity,
     /// The peer that last failed it.
     pub avoid: Option<usize>,
     pub suspicion: Suspicion,
@@ -69,19 +72,14 @@ impl Queue {
         seqs
     }
 
-    /// `record` is what `payload` decodes to.
-    pub fn add(&mut self, record: &Record, payload: &[u8], is_in_doubt: bool) {
-        let session = match record.session_id {
-            SessionId::Made { .. } => record.serial,
-            SessionId::Given(id) => FixedState::default().hash_one(id),
-        };
-        match self
-            .newest
-            .insert(session, record.seq)
-            .and_then(|earlier| self.open.get_mut(&earlier))
-        {
-            Some(earlier) => earlier.successor = Some(record.seq),
-            None => self.ready.push_back(record.seq),
+    pub fn add(&mut self, seq: u64, payload: &[u8], is_in_doubt: bool) {
+        let session = Record::peek_made_serial(payload).unwrap_or_else(|| {
+            let id = Record::decode(seq, payload).map(|record| record.session_id);
+            FixedState::default().hash_one(id)
+        });
+        match self.newest.insert(session, seq).and_then(|earlier| self.open.get_mut(&earlier)) {
+            Some(earlier) => earlier.successor = Some(seq),
+            None => self.ready.push_back(seq),
         }
         self.bytes += payload.len();
         let pending = Pending {
@@ -89,12 +87,13 @@ impl Queue {
             is_in_doubt,
             is_rejected: false,
             attempts: 0,
+            identity: Identity::default(),
             avoid: None,
             suspicion: Suspicion::default(),
             session,
             successor: None,
         };
-        self.open.insert(record.seq, pending);
+        self.open.insert(seq, pending);
     }
 
     /// The record to send next. It stays so until `pop`.

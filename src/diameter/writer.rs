@@ -83,9 +83,25 @@ impl<'a> Writer<'a> {
         self
     }
 
+    /// Puts the first `length` of `bytes`. If more follow, a short value is copied at a fixed size.
+    #[inline]
+    pub fn put_prefix(&mut self, head: AvpHead, bytes: &[u8], length: usize) {
+        let (Some(window), ..=28) = (bytes.first_chunk::<32>(), length) else {
+            self.put(head, &bytes[..length]);
+            return;
+        };
+        self.head(head, length);
+        let start = self.out.len();
+        self.out.extend_from_slice(window);
+        self.out[start + length..][..4].fill(0);
+        self.out.truncate(start + length.next_multiple_of(4));
+    }
+
     #[inline]
     pub fn put_u32(&mut self, head: impl Into<AvpHead>, value: u32) -> &mut Self {
-        self.put(head, &value.to_be_bytes())
+        self.head(head.into(), 4);
+        self.out.extend_from_slice(&value.to_be_bytes());
+        self
     }
 
     pub fn put_address(&mut self, head: impl Into<AvpHead>, address: IpAddr) -> &mut Self {

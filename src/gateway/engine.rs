@@ -100,6 +100,9 @@ impl Engine {
         for discarded in &intake.discarded {
             self.discard(discarded, now);
         }
+        self.sessions.warm(
+            intake.authentic.iter().filter_map(|request| Some(request.accounting.as_ref()?.1.key)),
+        );
         for (request, packet) in intake.drain() {
             self.handle_request(request, packet, now);
         }

@@ -44,6 +44,8 @@ pub struct Options {
     pub retries: u32,
     /// Whether a retry has a higher Acct-Delay-Time and a new Identifier.
     pub updates_delay: bool,
+    /// Whether the kernel may bundle the datagrams of one port, in both directions.
+    pub offloads: bool,
 }
 
 impl Options {
@@ -67,6 +69,7 @@ impl Options {
             timeout: Duration::from_secs(2),
             retries: 4,
             updates_delay: false,
+            offloads: false,
         }
     }
 }
@@ -103,10 +106,10 @@ pub fn run(options: &Options, observer: &mut impl Observer) -> Result<Report, Er
         return Err(Error::TooFewPorts(options.window));
     }
     let sockets = (0..port_count)
-        .map(|_| ports::open(options.target))
+        .map(|_| ports::open(options.target, options.offloads))
         .collect::<io::Result<Vec<_>>>()
         .map_err(|error| Error::Open(options.target, error))?;
-    let mut ports = Ports::new(&sockets);
+    let mut ports = Ports::new(&sockets, options.offloads);
     let mut client = Client::new(options, sockets.len());
     let mut next_progress = PROGRESS_PERIOD;
     let clock = Clock::start();

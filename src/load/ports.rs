@@ -22,12 +22,12 @@ const BUFFER_BYTES: usize = 64 << 10;
 /// Room for the datagrams of all 256 identifiers several times over, as the kernel counts them.
 const SOCKET_BUFFER_BYTES: usize = 1 << 20;
 
-pub fn open(target: SocketAddr) -> io::Result<Socket> {
+pub fn open(target: SocketAddr, offloads: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(target), Type::DGRAM, None)?;
     socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
     socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
     // Responses that were sent together may then be read together. It only saves time.
-    let _ = setsockopt(&socket, sockopt::UdpGroSegment, &true);
+    let _ = setsockopt(&socket, sockopt::UdpGroSegment, &offloads);
     socket.connect(&target.into())?;
     Ok(socket)
 }
@@ -45,10 +45,10 @@ pub struct Ports<'a> {
 }
 
 impl<'a> Ports<'a> {
-    pub fn new(sockets: &'a [Socket]) -> Self {
+    pub fn new(sockets: &'a [Socket], offloads: bool) -> Self {
         Self {
             sockets,
-            sender: Sender::new(&sockets[0]),
+            sender: if offloads { Sender::new(&sockets[0]) } else { Sender::default() },
             buffers: vec![0; BATCH * BUFFER_BYTES],
             polled: Vec::new(),
             polled_ports: Vec::new(),

@@ -74,7 +74,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
     }
 
     let (record_types, other_record_type) = compiler.record_types(top.require("record_type")?)?;
-    let rows = top
+    let rows: Vec<Row> = top
         .require("avps")?
         .items()
         .iter()
@@ -113,6 +113,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
             })?,
         record_types,
         other_record_type,
+        shortcuts: rows.iter().map(Row::shortcut).collect(),
         rows,
         slots: compiler.slots,
         standard,
@@ -281,6 +282,7 @@ impl<'a> Compiler<'a> {
         }
         Ok(FromAttribute {
             slot: self.slot(from, attribute)?,
+            data_type: attribute.data_type,
             high_slot,
             table,
             default: fields.optional("default", |value| constant(value, avp))?,

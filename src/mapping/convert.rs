@@ -15,6 +15,36 @@ pub struct Target {
     pub data_type: AvpType,
 }
 
+/// When an attribute's bytes are an AVP's data as they stand.
+#[derive(Clone, Copy)]
+pub enum Verbatim {
+    Always,
+    IfPositive,
+    IfPlainAscii,
+}
+
+impl Verbatim {
+    pub fn between(from: AttributeType, to: AvpType) -> Option<Self> {
+        match (from, to) {
+            (_, AvpType::OctetString) | (AttributeType::Unsigned(4), AvpType::Unsigned32) => {
+                Some(Self::Always)
+            }
+            (AttributeType::Unsigned(4), AvpType::Integer32) => Some(Self::IfPositive),
+            (AttributeType::Text, AvpType::Utf8String) => Some(Self::IfPlainAscii),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn holds(self, value: &[u8], charset: Option<&'static Encoding>) -> bool {
+        match self {
+            Self::Always => true,
+            Self::IfPositive => matches!(value, [..0x80, ..]),
+            Self::IfPlainAscii => charset.is_none() && is_plain_ascii(value),
+        }
+    }
+}
+
 pub fn is_number(from: AttributeType) -> bool {
     matches!(from, AttributeType::Unsigned(_) | AttributeType::Signed | AttributeType::Date)
 }
@@ -60,17 +90,6 @@ pub fn put(
     let head = target.head;
     match target.data_type {
         AvpType::OctetString => writer.put(head, value),
-        // These two are most of any record, and their bytes need no change.
-        AvpType::Unsigned32 | AvpType::Integer32
-            if from == AttributeType::Unsigned(4) && matches!(value, [..0x80, _, _, _]) =>
-        {
-            writer.put(head, &value[..4])
-        }
-        AvpType::Utf8String
-            if from == AttributeType::Text && charset.is_none() && is_plain_ascii(value) =>
-        {
-            writer.put(head, value)
-        }
         AvpType::Utf8String if is_number(from) => {
             writer.put(head, number(value, from).to_string().as_bytes())
         }

@@ -9,6 +9,7 @@ use super::plan::{Fate, Plan, Slot, Treatment};
 use crate::diameter::AvpHead;
 use crate::dictionary::{AttributeId, AttributeType, AvpType};
 use crate::radius::nested::{self, EXTENDED_VENDOR_SPECIFIC};
+use crate::radius::packet::HEADER_BYTES;
 use crate::radius::{attr, integer};
 use crate::record::Record;
 use crate::text::trim_nuls;
@@ -20,7 +21,8 @@ pub struct Item {
     pub data_type: AttributeType,
     /// `None` for an attribute that cannot have a tag.
     pub tag: Option<u8>,
-    range: Range<usize>,
+    /// In `Gathered::values`.
+    range: Range<u32>,
     next: u16,
 }
 
@@ -29,6 +31,7 @@ pub struct Gathered {
     /// What no row takes, in the packet's order.
     pub passed: Vec<(Item, Target)>,
     pub unfit: u32,
+    /// The packet, and after it the values that are not in it as they stand.
     values: Vec<u8>,
     items: Vec<Item>,
     /// The first and last item of each slot.
@@ -72,7 +75,15 @@ impl Gathered {
     }
 
     pub fn value(&self, item: &Item) -> &[u8] {
-        &self.values[item.range.clone()]
+        &self.values[item.range.start as usize..item.range.end as usize]
+    }
+
+    /// If the slot has one item: the bytes from its value on, and the value's length.
+    #[inline]
+    pub fn only_value(&self, slot: Slot) -> Option<(&[u8], usize)> {
+        let item =
+            self.items.get(usize::from(self.chains[slot][0])).filter(|item| item.next == NONE)?;
+        Some((&self.values[item.range.start as usize..], item.range.len()))
     }
 
     /// Bit n is set if tag n occurs in one of the slots.
@@ -83,6 +94,7 @@ impl Gathered {
 
     pub fn fill(&mut self, plan: &Plan, record: &Record, held_secs: u32) {
         self.values.clear();
+        self.values.extend_from_slice(record.packet.bytes());
         self.items.clear();
         self.passed.clear();
         self.chains.fill([NONE; 2]);
@@ -95,8 +107,9 @@ impl Gathered {
             self.add(treatment(attr::ACCT_INPUT_GIGAWORDS), &input.to_be_bytes());
             self.add(treatment(attr::ACCT_OUTPUT_GIGAWORDS), &output.to_be_bytes());
         }
-        let mut delay_secs = None;
+        let (mut delay_secs, mut end) = (None, HEADER_BYTES);
         for (kind, value) in record.packet.attributes() {
+            end += 2 + value.len();
             match kind {
                 attr::EVENT_TIMESTAMP => self.unfit += u32::from(value.len() != 4),
                 attr::ACCT_DELAY_TIME => {
@@ -109,7 +122,7 @@ impl Gathered {
                 }
                 attr::VENDOR_SPECIFIC => self.add_vendor_specific(plan, value),
                 _ if nested::is_extended(kind) => self.add_extended(plan, kind, value),
-                _ => self.add(treatment(kind), value),
+                _ => self.add_at(treatment(kind), value, Some(end - value.len())),
             }
         }
         self.unfit += u32::from(self.fragments.take().is_some());
@@ -194,6 +207,12 @@ impl Gathered {
     }
 
     fn add(&mut self, treatment: Treatment, value: &[u8]) {
+        self.add_at(treatment, value, None);
+    }
+
+    /// `place` is where `value` stands in the packet, if it does.
+    #[inline(always)]
+    fn add_at(&mut self, treatment: Treatment, value: &[u8], place: Option<usize>) {
         let Treatment { data_type, has_tag, fate } = treatment;
         if matches!(fate, Fate::Drop) {
             return;
@@ -217,8 +236,11 @@ impl Gathered {
             self.unfit += 1;
             return;
         }
-        let range = self.values.len()..self.values.len() + value.len();
-        self.values.extend_from_slice(value);
+        let start = place.filter(|_| !has_tag).unwrap_or_else(|| {
+            self.values.extend_from_slice(value);
+            self.values.len() - value.len()
+        });
+        let range = start as u32..(start + value.len()) as u32;
         let item = Item { data_type, tag, range, next: NONE };
         match fate {
             Fate::Pass(target) => self.passed.push((item, target)),

@@ -18,7 +18,7 @@ use crate::diameter::{Header, Writer};
 use crate::record::Record;
 use convert::Target;
 use gather::{Gathered, Item};
-use plan::{FromAttribute, Row, Slot, Source};
+use plan::{FromAttribute, Row, Shortcut, Slot, Source};
 
 /// What an ACR needs beside its record. It differs from one attempt to the next.
 pub struct Envelope<'a> {
@@ -45,6 +45,11 @@ pub struct Translator {
 impl Translator {
     pub fn new(plan: Arc<Plan>) -> Self {
         Self { gathered: Gathered::new(&plan), plan, session_id: Vec::new() }
+    }
+
+    /// Of the last record that was translated.
+    pub fn session_id(&self) -> &[u8] {
+        &self.session_id
     }
 
     /// Appends the ACR to `out`, and returns how many attributes were unfit for it.
@@ -84,7 +89,7 @@ impl Translator {
             writer,
             unfit: self.gathered.unfit,
         };
-        let outcome = run.put_rows(&plan.rows, None);
+        let outcome = run.put_plan(plan);
         for (item, pass) in &self.gathered.passed {
             run.put_item(item, *pass);
         }
@@ -108,6 +113,31 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
+    fn put_plan<'r>(&mut self, plan: &'r Plan) -> Result<(), &'r Row> {
+        let (gathered, charset, record_type) =
+            (self.gathered, self.record.traits.charset, self.record_type);
+        for (shortcut, row) in plan.shortcuts.iter().zip(&plan.rows) {
+            match *shortcut {
+                Shortcut::Needs(slot) | Shortcut::Copies { slot, .. } if !gathered.has(slot) => {
+                    continue;
+                }
+                Shortcut::Copies { slot, head, record_types, test }
+                    if record_types & 1 << record_type != 0 =>
+                {
+                    if let Some((rest, length)) = gathered.only_value(slot)
+                        && test.holds(&rest[..length], charset)
+                    {
+                        self.writer.put_prefix(head, rest, length);
+                        continue;
+                    }
+                }
+                _ => {}
+            }
+            self.put_rows(std::slice::from_ref(row), None)?;
+        }
+        Ok(())
+    }
+
     /// Fails with the first required row that has no value. Within `per: tag`, `tag` is the tag.
     fn put_rows<'r>(&mut self, rows: &'r [Row], tag: Option<u8>) -> Result<(), &'r Row> {
         for row in rows {

@@ -2,7 +2,8 @@
 
 use foldhash::HashMap;
 
-use super::convert::Target;
+use super::convert::{Target, Verbatim};
+use crate::diameter::AvpHead;
 use crate::dictionary::{AttributeId, AttributeType};
 use crate::radius::nested::VendorFormat;
 
@@ -14,6 +15,8 @@ pub struct Plan {
     pub(super) record_types: Vec<(u32, u32)>,
     pub(super) other_record_type: u32,
     pub(super) rows: Vec<Row>,
+    /// One for each of `rows`.
+    pub(super) shortcuts: Vec<Shortcut>,
     pub(super) slots: usize,
     /// Indexed by attribute type.
     pub(super) standard: Vec<Treatment>,
@@ -58,6 +61,41 @@ impl Row {
     pub fn applies_to(&self, record_type: u32) -> bool {
         self.record_types & 1 << record_type != 0
     }
+
+    pub fn shortcut(&self) -> Shortcut {
+        let Source::Attribute(from @ FromAttribute { default: None, .. }) = &self.source else {
+            return Shortcut::None;
+        };
+        if self.is_required {
+            return Shortcut::None;
+        }
+        let is_plain = from.table.is_none() && from.high_slot.is_none();
+        match Verbatim::between(from.data_type, self.target.data_type).filter(|_| is_plain) {
+            Some(test) => Shortcut::Copies {
+                slot: from.slot,
+                head: self.target.head,
+                record_types: self.record_types,
+                test,
+            },
+            None => Shortcut::Needs(from.slot),
+        }
+    }
+}
+
+/// What can be said of a row without looking at it. Most rows write nothing for a given record,
+/// and most of the others copy a value.
+#[derive(Clone, Copy)]
+pub enum Shortcut {
+    None,
+    /// The row writes nothing unless this slot has an item.
+    Needs(Slot),
+    /// As `Needs`, and the slot's only item is the AVP's data if it passes the test.
+    Copies {
+        slot: Slot,
+        head: AvpHead,
+        record_types: u8,
+        test: Verbatim,
+    },
 }
 
 pub enum Source {
@@ -72,6 +110,7 @@ pub enum Source {
 
 pub struct FromAttribute {
     pub slot: Slot,
+    pub data_type: AttributeType,
     pub high_slot: Option<Slot>,
     pub table: Option<Box<Table>>,
     /// The data to write if the attribute gives none.

@@ -23,6 +23,10 @@ pub struct History {
 }
 
 impl History {
+    pub fn is_empty(&self) -> bool {
+        self.recent[0] == 0
+    }
+
     pub fn contains(&self, fingerprint: u64) -> bool {
         self.recent.contains(&fingerprint)
             || self.older.as_ref().is_some_and(|older| older.contains(&fingerprint))

@@ -160,6 +160,17 @@ impl Sessions {
         })
     }
 
+    /// Brings the sessions under `keys` into the processor's cache. Waiting for them all at once
+    /// is much quicker than waiting for each in its turn.
+    pub fn warm(&self, keys: impl Iterator<Item = SessionKey>) {
+        let slots: SmallVec<[Slot; 64]> =
+            keys.filter_map(|key| self.table.likely_slot(key)).collect();
+        let entries = slots.iter().filter_map(|&slot| self.table.get(slot));
+        std::hint::black_box(entries.fold(0, |sum, entry| {
+            sum ^ entry.last_seq ^ entry.session().map_or(0, Session::touch)
+        }));
+    }
+
     pub fn place(&self, request: &Request) -> Place {
         let all = self.generations(request.digest.key);
         let Some(&(newest_slot, _, newest)) = all.first() else { return Place::New(Home(None)) };

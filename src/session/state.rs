@@ -119,6 +119,15 @@ impl Session {
         self.user != 0 && record.facts.user != 0 && self.user != record.facts.user
     }
 
+    /// Reads from each of its cache lines.
+    pub fn touch(&self) -> u64 {
+        self.serial
+            ^ self.octets[0]
+            ^ self.opening.fingerprint
+            ^ u64::from(self.history.is_empty())
+            ^ u64::from(self.user)
+    }
+
     pub fn has_start(&self) -> bool {
         self.opening.fingerprint != 0
     }

@@ -119,6 +119,12 @@ impl Table {
             })
     }
 
+    /// Looks at the index alone.
+    pub fn likely_slot(&self, key: SessionKey) -> Option<Slot> {
+        let (shard, tag) = locate(key);
+        self.index[shard].find(spread(tag), |(known, _)| *known == tag).map(|found| found.1)
+    }
+
     pub fn insert(&mut self, entry: Entry) -> Slot {
         let (shard, tag) = locate(entry.key);
         let slot = self.free.pop().unwrap_or_else(|| {

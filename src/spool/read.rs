@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use tracing::error;
 
 use super::disk::{self, Disk, Handle, optional};
-use super::frame::{self, Frame, kind};
+use super::frame::{Frame, kind};
 use super::job::{Chore, Job};
 use super::log::Log;
 use super::names::{DAMAGED, SegmentName};
@@ -124,14 +124,16 @@ fn set_aside(
 pub struct Reader {
     queue: VecDeque<Chunk>,
     queued_bytes: usize,
+    /// Of the first chunk's frames.
+    taken_bytes: usize,
     /// The first record that is not in `queue`.
     next_seq: u64,
     hint: Option<Position>,
     chore: Chore,
 }
 
-pub enum Item {
-    Record { seq: u64, payload: Bytes },
+pub enum Item<'a> {
+    Record { seq: u64, payload: &'a [u8] },
     Lost(Range<u64>),
 }
 
@@ -140,6 +142,7 @@ impl Reader {
         Self {
             queue: VecDeque::new(),
             queued_bytes: 0,
+            taken_bytes: 0,
             next_seq,
             hint: None,
             chore: Chore::default(),
@@ -175,27 +178,23 @@ impl Reader {
         }
     }
 
-    pub fn pop(&mut self) -> Option<Item> {
-        loop {
-            let chunk = self.queue.front_mut()?;
-            let frame = Frame::parse(&chunk.frames).map(|frame| (frame.seq, frame.bytes.len()));
-            let found_seq = frame.map_or(chunk.seqs.end, |(seq, _)| seq);
-            if found_seq > chunk.seqs.start {
-                return Some(Item::Lost(
-                    std::mem::replace(&mut chunk.seqs.start, found_seq)..found_seq,
-                ));
+    pub fn pop(&mut self) -> Option<Item<'_>> {
+        while self.queue.front()?.seqs.is_empty() {
+            self.queue.pop_front();
+            self.taken_bytes = 0;
+        }
+        let chunk = self.queue.front_mut()?;
+        match Frame::parse(&chunk.frames[self.taken_bytes..]) {
+            Some(frame) if frame.seq == chunk.seqs.start => {
+                chunk.seqs.start += 1;
+                self.taken_bytes += frame.bytes.len();
+                self.queued_bytes -= frame.bytes.len();
+                Some(Item::Record { seq: frame.seq, payload: frame.payload() })
             }
-            let Some((seq, length)) = frame else {
-                self.queue.pop_front();
-                continue;
-            };
-            chunk.seqs.start += 1;
-            self.queued_bytes -= length;
-            chunk.frames.advance(frame::HEADER_BYTES);
-            return Some(Item::Record {
-                seq,
-                payload: chunk.frames.split_to(length - frame::HEADER_BYTES),
-            });
+            later => {
+                let found_seq = later.map_or(chunk.seqs.end, |frame| frame.seq);
+                Some(Item::Lost(std::mem::replace(&mut chunk.seqs.start, found_seq)..found_seq))
+            }
         }
     }
 }
