@@ -37,6 +37,11 @@ pub fn run(file: &Path) -> Outcome {
 
 pub fn check(file: &Path) -> Outcome {
     let config = Config::load(file)?;
+    if config.spool.dir.exists() && !config.spool.dir.is_dir() {
+        return Err(
+            format!("{}: spool.dir: expected a folder, found a file", file.display()).into()
+        );
+    }
     let counted =
         |count: usize, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let (clients, peers) = (

@@ -12,9 +12,9 @@ use crate::dictionary::Dictionaries;
 use crate::dictionary::display::AvpTree;
 use crate::gateway::daemon::StartError;
 use crate::record::Record;
+use crate::spool;
 use crate::spool::disk::Directory;
 use crate::spool::rejected::{self, Rejection};
-use crate::spool::{self, OpenError};
 use crate::text::hex;
 use crate::time::format_utc;
 
@@ -32,9 +32,7 @@ pub enum Command {
 
 pub fn run(Command::Rejected { config, json }: Command) -> Outcome {
     let dir = config::Spool::load(&config.path)?.dir;
-    let opened = Directory::read_only(&dir)
-        .map_err(OpenError::from)
-        .and_then(|disk| Ok((spool::inspect(&disk)?.1, disk)));
+    let opened = Directory::read_only(&dir).and_then(|disk| Ok((spool::inspect(&disk)?.1, disk)));
     let (progress, disk) = opened.map_err(|error| StartError::Spool(dir, error))?;
     let mut out = io::BufWriter::new(io::stdout().lock());
     rejected::for_each(&disk, 0..progress.rejected_bytes, |rejection| {

@@ -35,10 +35,11 @@ pub fn run(args: Args) -> Outcome {
 }
 
 fn read(dir: &Path) -> Result<Value, OpenError> {
+    let disk = Directory::read_only(dir)?;
     if let Some(status) = admin::ask_status(dir)? {
         return Ok(status);
     }
-    let (stored, progress) = spool::inspect(&Directory::read_only(dir)?)?;
+    let (stored, progress) = spool::inspect(&disk)?;
     let ledger = Ledger::new(stored, progress.next_seq, progress.open.len(), progress.closed);
     Ok(
         json!({"running": false, "ledger": ledger, "destinations": [{"name": Destination::NAME, "ledger": ledger}]}),

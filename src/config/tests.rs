@@ -84,6 +84,7 @@ fn no_slip_puts_the_secret_in_a_message() {
         "secret: {hunter2}",
         "secret: *hunter2",
         "secret: &hunter2",
+        "secret: &hunter2 x",
         "secret: !hunter2",
         "secret: @hunter2",
         "secret: \"hunter2",

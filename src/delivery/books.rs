@@ -48,6 +48,7 @@ impl Ledger {
 #[derive(Clone, Copy, Default)]
 struct Saving {
     closed: Closed,
+    durable_end: u64,
     horizon: u64,
     next_seq: u64,
     held_below: u64,
@@ -61,8 +62,8 @@ pub struct Books {
     pub horizon: u64,
     file: Handle,
     generation: u64,
-    /// `None` until this process has written both slots.
-    saved: Option<Closed>,
+    /// With the log's durable end. `None` until this process has written both slots.
+    saved: Option<(Closed, u64)>,
     saving: Saving,
     saves: Chore,
     held_below: u64,
@@ -93,10 +94,12 @@ impl Books {
         }
     }
 
-    pub fn is_settled(&self) -> bool {
-        self.saved == Some(self.closed)
-            && !self.filings.is_running()
-            && self.unfiled.seqs.is_empty()
+    fn is_saved(&self, spool: &Spool) -> bool {
+        self.saved == Some((self.closed, spool.log.durable_end()))
+    }
+
+    pub fn is_settled(&self, spool: &Spool) -> bool {
+        self.is_saved(spool) && !self.filings.is_running() && self.unfiled.seqs.is_empty()
     }
 
     pub fn file(&mut self, rejection: &Rejection) {
@@ -109,7 +112,7 @@ impl Books {
             jobs.push(Job::File(std::mem::take(&mut self.unfiled)));
         }
         let wants_hold = self.wants_hold(queue, spool, turn);
-        if (wants_hold || self.saved != Some(self.closed)) && self.saves.start(turn) {
+        if (wants_hold || !self.is_saved(spool)) && self.saves.start(turn) {
             jobs.push(Job::Save(self.save(queue, wants_hold, spool, turn.now)));
         }
     }
@@ -137,11 +140,13 @@ impl Books {
         };
         self.saving = Saving {
             closed: self.closed,
+            durable_end: spool.log.durable_end(),
             horizon: open.get(held_count).copied().unwrap_or(self.next_seq),
             next_seq: self.next_seq,
             held_below: if wants_hold { self.next_seq } else { 0 },
         };
         let progress = Progress {
+            durable_end: spool.log.durable_end(),
             next_seq: self.next_seq,
             open,
             closed: self.closed,
@@ -174,7 +179,7 @@ impl Books {
         if horizon != self.horizon {
             (self.horizon, self.horizon_moved_at) = (horizon, now.uptime);
         }
-        self.saved = Some(self.saving.closed);
+        self.saved = Some((self.saving.closed, self.saving.durable_end));
     }
 
     /// Returns the records that are now safely among the rejected.

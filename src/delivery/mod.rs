@@ -77,6 +77,7 @@ struct Complaints {
     postponed: Throttle,
     timed_out: Throttle,
     stray: Throttle,
+    jammed: Throttle,
 }
 
 #[derive(Serialize)]
@@ -378,6 +379,17 @@ impl Destination {
         }
     }
 
+    fn warn_if_jammed(&mut self, now: Now) {
+        let is_jammed =
+            !self.queue.has_room() && !self.has_flights() && self.queue.peek().is_none();
+        if is_jammed && self.complaints.jammed.pass(now).is_some() {
+            error!(
+                records = self.queue.len(),
+                "delivery stands still: so many records wait behind ones that the server puts off that no others are taken up"
+            );
+        }
+    }
+
     fn check_timers(&mut self, peer: usize, now: Now) {
         self.routes[peer].peer.handle_timeout(now);
         self.take_peer_events(peer, now);
@@ -412,6 +424,7 @@ impl Destination {
             self.queue.wake_retries(turn);
             self.load(turn);
             self.send(spool, turn.now);
+            self.warn_if_jammed(turn.now);
             jobs.extend(self.reader.poll(&spool.log, turn));
         }
         self.books.advance(&self.queue, spool, turn, jobs);
@@ -439,8 +452,8 @@ impl Destination {
         }
     }
 
-    pub fn is_stopped(&self) -> bool {
-        self.books.is_settled() && self.routes.iter().all(|route| route.peer.is_stopped())
+    pub fn is_stopped(&self, spool: &Spool) -> bool {
+        self.books.is_settled(spool) && self.routes.iter().all(|route| route.peer.is_stopped())
     }
 
     pub fn status(&self, spool: &Spool) -> Status {

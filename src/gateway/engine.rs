@@ -53,6 +53,8 @@ pub struct Engine {
     discards: Discards,
     counters: RadiusCounters,
     losses: Throttle,
+    /// Some client has `reply: delivered`.
+    withholds_answers: bool,
     stop_began: Option<Duration>,
 }
 
@@ -86,6 +88,11 @@ impl Engine {
             discards: Discards::new(),
             counters: RadiusCounters::default(),
             losses: Throttle::default(),
+            withholds_answers: config
+                .radius
+                .clients
+                .iter()
+                .any(|client| client.reply == ReplyMode::Delivered),
             stop_began: None,
             config,
         })
@@ -135,9 +142,11 @@ impl Engine {
             arrival: now.uptime,
         };
 
+        let time = self.spool.time(now);
         let key = self.retransmissions.key(path, packet);
         if let Some(seq) = key.and_then(|key| self.retransmissions.get(key, now)) {
             state.counters.duplicates += 1;
+            self.sessions.note_retry(digest, time);
             if seq < self.spool.log.durable_end() {
                 self.replies.handle_retry(seq, waiter, &self.destination);
             } else if self.spool.log.is_failing() {
@@ -145,7 +154,6 @@ impl Engine {
             }
             return;
         }
-        let time = self.spool.time(now);
         let request = Request {
             packet,
             facts: &facts,
@@ -155,9 +163,11 @@ impl Engine {
             policy: &client.policy,
             time,
         };
-        let seq = match self.sessions.place(&request) {
+        let is_unanswered = |seq| mode == ReplyMode::Delivered && !self.destination.is_closed(seq);
+        let seq = match self.sessions.place(&request, is_unanswered) {
             Place::Duplicate { last_seq } => {
                 state.counters.duplicates += 1;
+                self.sessions.note_retry(digest, time);
                 last_seq
             }
             Place::New(_) if !state.is_within(client.rate_limit, now) => {
@@ -230,11 +240,14 @@ impl Engine {
                 self.destination.disconnect(now);
             }
             turn.is_due(began + STOP_WAIT);
-        } else if self.spool.can_store() && !self.spool.is_busy() {
-            self.sessions.sweep(self.spool.time(now), &mut self.spool.log);
+        } else if !self.spool.is_busy() {
+            let (time, can_store) = (self.spool.time(now), self.spool.can_store());
+            let is_unanswered = |seq| self.withholds_answers && !self.destination.is_closed(seq);
+            self.sessions.sweep(time, can_store.then_some(&mut self.spool.log), is_unanswered);
             turn.wake(self.sessions.sweep_due_ms().map(|due_ms| self.spool.uptime_at(due_ms)));
         }
         self.spool.advance(&self.sessions, self.destination.horizon(), turn, &mut output.jobs);
+        self.sessions.is_cramped = self.spool.is_cramped(&self.sessions);
         self.destination.advance(&self.spool, turn, &mut output.jobs, &mut output.links);
         self.replies.advance(&mut self.destination, turn);
         self.counters.responses += self.replies.earned.len() as u64;
@@ -251,7 +264,7 @@ impl Engine {
     pub fn is_stopped(&self, now: Now) -> bool {
         let is_synced = self.spool.log.durable_end() == self.spool.log.next_seq();
         self.stop_began.is_some_and(|began| {
-            is_synced && self.destination.is_stopped() || now.uptime >= began + STOP_WAIT
+            is_synced && self.destination.is_stopped(&self.spool) || now.uptime >= began + STOP_WAIT
         })
     }
 

@@ -55,6 +55,12 @@ impl Document {
                 Event::Scalar(.., Some(_)) => {
                     return Err(fail("a value that starts with `!` needs quotes"));
                 }
+                // Without quotes, `&Hun ter2` would be the secret `ter2`.
+                Event::Scalar(_, ScalarStyle::Plain, 1.., _) => {
+                    return Err(fail(
+                        "a value that starts with `&` needs quotes; after an anchor, quote the value",
+                    ));
+                }
                 Event::Scalar(text, ..) if text.contains('\u{fffd}') => {
                     return Err(fail("this text is not UTF-8; save the file as UTF-8"));
                 }

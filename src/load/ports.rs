@@ -118,5 +118,6 @@ fn datagrams<'a>(received: RecvMsg<'_, 'a, ()>) -> impl Iterator<Item = &'a [u8]
         ControlMessageOwned::UdpGroSegments(bytes @ 1..) => Some(bytes as usize),
         _ => None,
     });
-    received.iovs().next().unwrap_or_default().chunks(segment_bytes.unwrap_or(BUFFER_BYTES))
+    let bytes = received.iovs().next().unwrap_or_default();
+    bytes.chunks(segment_bytes.unwrap_or(BUFFER_BYTES)).chain(bytes.is_empty().then_some(bytes))
 }

@@ -47,8 +47,14 @@ impl Sessions {
         (self.table.len() > 0).then_some(if is_hastened { 0 } else { self.sweep.due_ms })
     }
 
-    /// One step of the sweep, if one is due. `store` must have room for made-up Stops.
-    pub fn sweep(&mut self, time: SpoolTime, store: &mut impl Store) {
+    /// One step of the sweep, if one is due. Without a `store`, made-up Stops wait for a later pass.
+    /// A session stays while its last record `is_unanswered`, as the NAS is bound to retry it.
+    pub fn sweep(
+        &mut self,
+        time: SpoolTime,
+        mut store: Option<&mut impl Store>,
+        is_unanswered: impl Fn(u64) -> bool,
+    ) {
         if self.sweep_due_ms().is_none_or(|due_ms| time.clock_ms < due_ms) {
             return;
         }
@@ -63,13 +69,17 @@ impl Sessions {
             self.sweep.next_slot += 1;
             match self.table.get(slot).map_or(Fate::Stay, |entry| self.fate(entry, time)) {
                 Fate::Stay => {}
+                Fate::Forget { .. }
+                    if self.table.get(slot).is_some_and(|entry| is_unanswered(entry.last_seq)) => {}
                 Fate::Forget { was_open } => {
                     self.counters.expired += u64::from(was_open);
                     self.forget(slot);
                 }
                 Fate::Stop { is_rebooted } => {
-                    self.counters.expired += u64::from(!is_rebooted);
-                    self.make_up_stop(slot, is_rebooted, time, store);
+                    if let Some(store) = store.as_deref_mut() {
+                        self.counters.expired += u64::from(!is_rebooted);
+                        self.make_up_stop(slot, is_rebooted, time, store);
+                    }
                 }
             }
         }
@@ -94,7 +104,7 @@ impl Sessions {
         let is_idle = has_passed(self.limits.idle_timeout, entry.touched_secs);
         let Some(session) = entry.session() else { return forget_if(is_idle, false) };
         let reboot_secs = self.rebooted_at(session);
-        if session.stop_source.is_some() && (is_idle || reboot_secs.is_some()) {
+        if session.wants_stop() && (is_idle || reboot_secs.is_some()) {
             Fate::Stop { is_rebooted: reboot_secs.is_some() }
         } else if session.is_closed || reboot_secs.is_some() {
             forget_if(
@@ -119,7 +129,7 @@ impl Sessions {
         let Some(Entry { body: Body::Session(session), .. }) = self.table.get_mut(slot) else {
             return;
         };
-        let source = session.stop_source.take().unwrap_or_default();
+        let source = session.take_stop_source();
         let Some(last) = Record::decode(0, &source) else { return };
         let bytes = made_up::stop(last.packet, Facts::read(last.packet).status, is_rebooted);
         let like =

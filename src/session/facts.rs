@@ -157,14 +157,14 @@ impl Digest {
     ) -> Self {
         let (mut ipv4, mut ipv6, mut identifier, mut session_id, mut station) =
             (None, None, None, None, None);
-        // A retry differs from its original only in the attributes that are left out here.
+
         let mut content = SipHasher13::new();
         let body = packet.attributes().0;
         let (mut run_start, mut at) = (0, 0);
         for (kind, value) in packet.attributes() {
             let end = at + 2 + value.len();
             match kind {
-                attr::ACCT_DELAY_TIME | attr::MESSAGE_AUTHENTICATOR | attr::PROXY_STATE => {
+                _ if varies_in_retries(kind) => {
                     content.write(&body[run_start..at]);
                     run_start = end;
                 }
@@ -225,4 +225,29 @@ impl Digest {
 fn put(hasher: &mut sip128::SipHasher13, label: u8, part: &[u8]) {
     hasher.write(&[label, part.len() as u8]);
     hasher.write(part);
+}
+
+/// Some NASes move Event-Timestamp on with Acct-Delay-Time when they retry. These are the
+/// fingerprints that the first attempt would then have had, give or take a second of rounding.
+pub fn earlier_fingerprints(packet: Packet, facts: &Facts) -> Option<[u64; 3]> {
+    // Records that agree in Acct-Session-Time and all else cannot differ in what they bill.
+    let is_possible =
+        facts.delay_secs > 0 && facts.session_secs.is_some() && facts.kind != Kind::Start;
+    let first_secs = facts.stamp.filter(|_| is_possible)?.saturating_sub(facts.delay_secs);
+    Some([first_secs.wrapping_sub(1), first_secs, first_secs.wrapping_add(1)].map(|stamp| {
+        let (mut content, stamp) = (SipHasher13::new(), stamp.to_be_bytes());
+        for (kind, value) in packet.attributes().filter(|(kind, _)| !varies_in_retries(*kind)) {
+            content.write(&[kind, value.len() as u8 + 2]);
+            content.write(if kind == attr::EVENT_TIMESTAMP && value.len() == 4 {
+                &stamp
+            } else {
+                value
+            });
+        }
+        content.finish()
+    }))
+}
+
+fn varies_in_retries(kind: u8) -> bool {
+    matches!(kind, attr::ACCT_DELAY_TIME | attr::MESSAGE_AUTHENTICATOR | attr::PROXY_STATE)
 }

@@ -94,6 +94,8 @@ pub struct Counters {
 
 pub struct Sessions {
     pub counters: Counters,
+    /// The disk has no room for a larger checkpoint, so a new entry replaces an old one.
+    pub is_cramped: bool,
     table: Table,
     limits: Limits,
     host: String,
@@ -117,6 +119,7 @@ impl Sessions {
     pub fn new(host: String, limits: Limits, history_bytes: usize, rng: Rng) -> Self {
         Self {
             counters: Counters::default(),
+            is_cramped: false,
             table: Table::new(),
             limits,
             host,
@@ -171,7 +174,8 @@ impl Sessions {
         }));
     }
 
-    pub fn place(&self, request: &Request) -> Place {
+    /// `is_unanswered` says of a stored record whether its NAS is bound to retry it.
+    pub fn place(&self, request: &Request, is_unanswered: impl Fn(u64) -> bool) -> Place {
         let all = self.generations(request.digest.key);
         let Some(&(newest_slot, _, newest)) = all.first() else { return Place::New(Home(None)) };
         let record = &request.candidate();
@@ -181,12 +185,17 @@ impl Sessions {
         // Without a timestamp, a session may repeat a record of the one before it to the byte.
         let may_be_of_older =
             record.facts.stamp.is_some() || !(is_opening || newest.is_as_old_as(record));
-        let original = all.iter().find(|&&(slot, _, session)| {
+        let earlier = facts::earlier_fingerprints(record.packet, record.facts);
+        let original = all.iter().find(|&&(slot, last_seq, session)| {
             let may_be_of_this = may_be_of_older || slot == newest_slot;
-            if is_opening && session.is_opened_by(record, is_rebooted(session)) {
+            if is_opening
+                && session.is_opened_by(record, is_rebooted(session), is_unanswered(last_seq))
+            {
                 return true;
             }
-            may_be_of_this && session.history.contains(record.fingerprint)
+            let is_known = |fingerprint| session.history.contains(fingerprint);
+            may_be_of_this && is_known(record.fingerprint)
+                || slot == newest_slot && earlier.into_iter().flatten().any(is_known)
         });
         if let Some(&(_, last_seq, _)) = original {
             return Place::Duplicate { last_seq };
@@ -222,10 +231,25 @@ impl Sessions {
         ))
     }
 
+    /// Keeps the sessions of a request that is being retried, for as long as the NAS goes on.
+    pub fn note_retry(&mut self, digest: Digest, time: SpoolTime) {
+        let slots: SmallVec<[Slot; GENERATIONS_MAX]> =
+            self.table.find(digest.key).map(|(slot, _)| slot).collect();
+        for slot in slots {
+            if let Some(Entry { touched_secs, body: Body::Session(session), .. }) =
+                self.table.get_mut(slot)
+            {
+                *touched_secs = secs(time.clock_ms);
+                session.note_retry(digest.fingerprint, *touched_secs);
+            }
+        }
+    }
+
     /// Gives the request its identity and appends it. Returns its sequence number.
     pub fn admit(&mut self, request: &Request, home: Home, store: &mut impl Store) -> u64 {
         let Request { facts, policy, time, .. } = *request;
         let session = home.0.and_then(|slot| self.table.get(slot)?.session());
+        let remembered_id = session.and_then(Session::given_id).map(str::to_owned);
         let usage = session
             .map(|session| session.usage(&request.candidate(), policy.infers_wraps))
             .unwrap_or_default();
@@ -242,7 +266,9 @@ impl Sessions {
             may_be_given.then(|| facts::given_session_id(request.packet, &self.host)).flatten();
         let record = Record {
             seq: 0,
-            session_id: given.map_or(SessionId::Made { host: "" }, SessionId::Given),
+            session_id: given
+                .or(remembered_id.as_deref())
+                .map_or(SessionId::Made { host: "" }, SessionId::Given),
             serial,
             number: 0,
             end_to_end: 0,
@@ -386,7 +412,7 @@ impl Sessions {
                 return;
             }
         }
-        if self.table.len() >= self.limits.sessions_max {
+        if self.table.len() >= self.limits.sessions_max || self.is_cramped {
             self.evict(now_secs);
         }
         self.table.insert(entry);

@@ -9,6 +9,8 @@ use crate::time::secs;
 
 /// Two Starts this close, with nothing between them, are of one session.
 const DOUBLE_START_SECS: u32 = 60;
+/// The longest pause between a NAS's retries.
+const RETRY_GAP_SECS: u32 = 300;
 /// A smaller fall of a 32-bit counter is a slip or a reset. To call it a wrap would bill 4GiB.
 const WRAP_FALL_MIN: u32 = 64 << 20;
 
@@ -64,6 +66,8 @@ struct Opening {
     fingerprint: u64,
     authenticator: u32,
     delay_secs: u32,
+    /// When it was last retried, on the spool's clock. Retries are not stored, and nor is this.
+    retried_secs: u32,
 }
 
 fn authenticator(packet: Packet) -> u32 {
@@ -102,6 +106,8 @@ pub struct Session {
     pub is_closed: bool,
     /// An Interim or a Stop has come.
     has_progress: bool,
+    /// The NAS itself has sent a Stop.
+    has_stop: bool,
     user: u32,
     pub began: Moment,
     latest: Moment,
@@ -110,8 +116,16 @@ pub struct Session {
     pub reboot_scope: u64,
     opening: Opening,
     pub history: History,
+    extras: Option<Box<Extras>>,
+}
+
+/// What few sessions have.
+#[derive(Default)]
+struct Extras {
     /// The latest record, encoded, if a Stop may have to be made from it.
-    pub stop_source: Option<Box<[u8]>>,
+    stop_source: Vec<u8>,
+    /// The Session-Id that its Class gave, for records that lack the Class.
+    given_id: String,
 }
 
 impl Session {
@@ -128,26 +142,49 @@ impl Session {
             ^ u64::from(self.user)
     }
 
+    pub fn given_id(&self) -> Option<&str> {
+        self.extras.as_ref().map(|extras| extras.given_id.as_str()).filter(|id| !id.is_empty())
+    }
+
+    pub fn wants_stop(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| !extras.stop_source.is_empty())
+    }
+
+    pub fn take_stop_source(&mut self) -> Vec<u8> {
+        let source = self.extras.as_mut().map(|extras| std::mem::take(&mut extras.stop_source));
+        self.extras.take_if(|extras| extras.given_id.is_empty());
+        source.unwrap_or_default()
+    }
+
+    pub fn note_retry(&mut self, fingerprint: u64, now_secs: u32) {
+        if fingerprint == self.opening.fingerprint {
+            self.opening.retried_secs = now_secs;
+        }
+    }
+
     pub fn has_start(&self) -> bool {
         self.opening.fingerprint != 0
     }
 
     /// Whether a Start or an event repeats the one that opened this session.
-    pub fn is_opened_by(&self, record: &Candidate, is_rebooted: bool) -> bool {
+    pub fn is_opened_by(&self, record: &Candidate, is_rebooted: bool, is_unanswered: bool) -> bool {
         let opening = self.opening;
+        let is_same_datagram =
+            opening.authenticator == authenticator(record.packet) && !is_rebooted;
         let is_fresh = !self.has_progress && !self.is_closed && !is_rebooted;
-        let slack_secs = if is_fresh
-            || (opening.authenticator == authenticator(record.packet) && !is_rebooted)
-        {
-            300
-        } else if record.facts.delay_secs > opening.delay_secs {
-            30
+        let latest_secs = if is_same_datagram && is_unanswered {
+            u32::MAX
+        } else if is_same_datagram || is_fresh {
+            self.began.clock.max(opening.retried_secs).saturating_add(RETRY_GAP_SECS)
         } else {
-            1
+            self.began.clock.saturating_add(if record.facts.delay_secs > opening.delay_secs {
+                30
+            } else {
+                1
+            })
         };
         opening.fingerprint == record.fingerprint
-            && (record.facts.stamp.is_some()
-                || record.moment.clock <= self.began.clock.saturating_add(slack_secs))
+            && (record.facts.stamp.is_some() || record.moment.clock <= latest_secs)
     }
 
     /// Whether a Start that is no retry is this session's, and not the next one's.
@@ -178,10 +215,12 @@ impl Session {
 
     /// For a closed session: whether the record is of a later one, whose Start never came.
     pub fn is_succeeded_by(&self, record: &Candidate) -> bool {
-        self.is_other_user(record)
-            || record.began().is_some_and(|began| {
-                began.both_stamped(self.latest) && began.since(self.latest) > 0
-            })
+        // Without timestamps a late record only seems to be of a later session. A second Stop is.
+        let is_second_stop = self.has_stop && record.facts.kind == Kind::Stop;
+        let is_later = |began: Moment| {
+            (began.both_stamped(self.latest) || is_second_stop) && began.since(self.latest) > 0
+        };
+        self.is_other_user(record) || record.began().is_some_and(is_later)
     }
 
     fn is_overtaken(&self, facts: &Facts, moment: Moment) -> bool {
@@ -231,12 +270,15 @@ impl Session {
     pub fn apply(&mut self, record: &Record, facts: &Facts, budget: &mut Budget) {
         let moment = Moment::of(facts, record.arrival_clock_ms);
         let is_opening = matches!(facts.kind, Kind::Start | Kind::Event);
-        if let SessionId::Made { .. } = record.session_id {
-            self.next_number = record.number.saturating_add(1);
+        match record.session_id {
+            SessionId::Made { .. } => self.next_number = record.number.saturating_add(1),
+            SessionId::Given(id) => {
+                id.clone_into(&mut self.extras.get_or_insert_default().given_id)
+            }
         }
         self.is_closed |= matches!(facts.kind, Kind::Stop | Kind::Event);
         if self.is_closed {
-            self.stop_source = None;
+            self.take_stop_source();
         }
         if record.traits.is_made_up {
             return;
@@ -247,6 +289,7 @@ impl Session {
                 fingerprint: record.fingerprint,
                 authenticator,
                 delay_secs: facts.delay_secs,
+                retried_secs: 0,
             };
             self.began = moment;
         } else {
@@ -257,6 +300,7 @@ impl Session {
         }
         let is_late = if is_opening { self.has_progress } else { self.is_overtaken(facts, moment) };
         self.has_progress |= !is_opening;
+        self.has_stop |= facts.kind == Kind::Stop;
         if is_late {
             return;
         }
@@ -273,15 +317,19 @@ impl Session {
                 self.octets[side] = u64::from(high.unwrap_or(0)) << 32 | u64::from(octets);
             }
         }
-        self.stop_source = (record.traits.wants_stop && !self.is_closed).then(|| {
-            let mut bytes = Vec::with_capacity(record.packet.bytes().len() + 128);
-            record.encode(&mut bytes);
-            bytes.into()
-        });
+        if record.traits.wants_stop && !self.is_closed {
+            let source = &mut self.extras.get_or_insert_default().stop_source;
+            source.clear();
+            record.encode(source);
+            source.shrink_to_fit();
+        } else {
+            self.take_stop_source();
+        }
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
-        out.u8(u8::from(self.is_closed) | u8::from(self.has_progress) << 1);
+        let flags = [self.is_closed, self.has_progress, self.has_stop, self.extras.is_some()];
+        out.u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
         out.u64(self.serial).u32(self.next_number).u32(self.user);
         self.began.encode(out);
         self.latest.encode(out);
@@ -293,7 +341,9 @@ impl Session {
             .u32(self.opening.authenticator)
             .varint(self.opening.delay_secs.into());
         self.history.encode(out);
-        out.bytes(self.stop_source.as_deref().unwrap_or_default());
+        if let Some(extras) = &self.extras {
+            out.bytes(&extras.stop_source).bytes(extras.given_id.as_bytes());
+        }
     }
 
     pub fn decode(fields: &mut Fields, budget: &mut Budget) -> Option<Self> {
@@ -301,6 +351,7 @@ impl Session {
         Some(Self {
             is_closed: flags & 1 != 0,
             has_progress: flags & 2 != 0,
+            has_stop: flags & 4 != 0,
             serial: fields.u64()?,
             next_number: fields.u32()?,
             user: fields.u32()?,
@@ -313,9 +364,16 @@ impl Session {
                 fingerprint: fields.u64()?,
                 authenticator: fields.u32()?,
                 delay_secs: fields.varint()? as u32,
+                retried_secs: 0,
             },
             history: History::decode(fields, budget)?,
-            stop_source: Some(fields.bytes()?).filter(|bytes| !bytes.is_empty()).map(Box::from),
+            extras: match flags & 8 {
+                0 => None,
+                _ => Some(Box::new(Extras {
+                    stop_source: fields.bytes()?.into(),
+                    given_id: fields.text()?.into(),
+                })),
+            },
         })
     }
 }

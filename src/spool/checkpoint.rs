@@ -50,6 +50,7 @@ struct Draft {
     file: Option<Handle>,
     bytes: u64,
     frame_count: u64,
+    sessions: usize,
     stage: Stage,
 }
 
@@ -67,6 +68,8 @@ pub struct Checkpoints {
     /// Recovery needs the log from here on.
     pub replay_from: u64,
     pub bytes: u64,
+    /// About how many it holds.
+    pub sessions: usize,
     /// Of the log from `replay_from`: what recovery replayed, and `Log::appended_bytes` since.
     replayed_bytes: u64,
     log_mark: u64,
@@ -79,6 +82,7 @@ impl Checkpoints {
         Self {
             replay_from: loaded.replay_from,
             bytes: loaded.bytes,
+            sessions: loaded.sessions,
             replayed_bytes,
             ..Self::default()
         }
@@ -91,7 +95,14 @@ impl Checkpoints {
 
     /// Begins one, unless one is under way or nothing has happened since the last.
     pub fn begin(&mut self, log: &Log) {
-        if self.draft.is_none() && self.replay_from < log.durable_end() {
+        if self.replay_from < log.durable_end() {
+            self.begin_anew(log);
+        }
+    }
+
+    /// Begins one even if no record has come since the last.
+    pub fn begin_anew(&mut self, log: &Log) {
+        if self.draft.is_none() {
             self.draft = Some(Draft {
                 replay_from: log.durable_end(),
                 log_mark: log.appended_bytes,
@@ -99,6 +110,7 @@ impl Checkpoints {
                 file: None,
                 bytes: 0,
                 frame_count: 0,
+                sessions: 0,
                 stage: Stage::Entries,
             });
         }
@@ -134,6 +146,7 @@ impl Checkpoints {
             });
             draft.frame_count += 1;
         }
+        draft.sessions = draft.sessions.max(sessions.remembered());
         let offset = draft.bytes;
         draft.bytes += frames.len() as u64;
         let is_last = matches!(draft.stage, Stage::Publishing);
@@ -145,7 +158,8 @@ impl Checkpoints {
             self.chore.finish("write a checkpoint, so the spool cannot shrink", outcome, now);
         let (Some(draft), Some(file)) = (self.draft.take(), file) else { return };
         if let Stage::Publishing = draft.stage {
-            (self.replay_from, self.bytes) = (draft.replay_from, draft.bytes);
+            (self.replay_from, self.bytes, self.sessions) =
+                (draft.replay_from, draft.bytes, draft.sessions);
             (self.replayed_bytes, self.log_mark) = (0, draft.log_mark);
         } else {
             self.draft = Some(Draft { file: Some(file), ..draft });
@@ -160,6 +174,7 @@ pub struct Loaded {
     pub end_seq: u64,
     pub time: SpoolTime,
     pub bytes: u64,
+    pub sessions: usize,
     pub is_damaged: bool,
 }
 
@@ -183,6 +198,7 @@ pub fn load(disk: &dyn Disk, sessions: &mut Sessions) -> io::Result<Loaded> {
         let is_restored = restore(Fields(frame.payload())).is_some();
         restored_frames += u64::from(is_restored);
     }
+    loaded.sessions = sessions.remembered();
     loaded.end_seq = loaded.end_seq.max(loaded.replay_from);
     Ok(loaded)
 }

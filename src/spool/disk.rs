@@ -82,8 +82,9 @@ impl Directory {
         }
     }
 
-    pub fn read_only(path: &Path) -> io::Result<Self> {
-        Ok(Self { path: path.into(), handle: fs::File::open(path)?, is_writable: false })
+    pub fn read_only(path: &Path) -> Result<Self, OpenError> {
+        let handle = optional(fs::File::open(path))?.ok_or(OpenError::Absent)?;
+        Ok(Self { path: path.into(), handle, is_writable: false })
     }
 }
 

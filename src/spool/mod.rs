@@ -39,10 +39,14 @@ const IDLE_AFTER: Duration = Duration::from_secs(5);
 const TIDY_BYTES_MIN: u64 = 256 << 10;
 /// What a session is expected to take in a checkpoint.
 const SESSION_BYTES: u64 = 160;
+/// So few are kept however small the filesystem is.
+const CRAMPED_SESSIONS_MIN: usize = 1000;
 const WARN_PERCENT: u64 = 80;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
+    #[error("it does not exist; the gateway makes it when it first runs")]
+    Absent,
     #[error("another radiam process is using it")]
     Locked,
     #[error(
@@ -151,10 +155,22 @@ impl Spool {
         }
     }
 
-    fn update_allowance(&mut self, sessions: &Sessions) {
+    /// The last checkpoint and the next, which stand side by side for a while.
+    fn checkpoint_reserve(&self, sessions: &Sessions) -> u64 {
         let old = self.checkpoints.bytes;
-        self.allowance =
-            self.space.allowance(old + old.max(sessions.remembered() as u64 * SESSION_BYTES));
+        old + old.max(sessions.remembered() as u64 * SESSION_BYTES)
+    }
+
+    fn update_allowance(&mut self, sessions: &Sessions) {
+        self.allowance = self.space.allowance(self.checkpoint_reserve(sessions));
+    }
+
+    /// Whether more sessions would leave records less than half of the filesystem.
+    pub fn is_cramped(&self, sessions: &Sessions) -> bool {
+        let checkpoint_bytes =
+            (sessions.remembered() as u64 * SESSION_BYTES).max(self.checkpoints.bytes);
+        sessions.remembered() > CRAMPED_SESSIONS_MIN
+            && 4 * checkpoint_bytes > self.space.filesystem_bytes()
     }
 
     /// Starts what is due. No destination needs the log below `horizon`.
@@ -171,7 +187,7 @@ impl Spool {
         if self.checkpoints.lag_bytes(&self.log) >= self.checkpoint_interval_bytes() {
             self.checkpoints.begin(&self.log);
         } else if is_tidy_time {
-            self.tidy(horizon);
+            self.tidy(sessions, horizon);
         }
         self.trim_spares(is_tidy_time);
 
@@ -198,7 +214,12 @@ impl Spool {
     }
 
     /// Frees what only the checkpoint's age, or being in the last segment, keeps on the disk.
-    fn tidy(&mut self, horizon: u64) {
+    fn tidy(&mut self, sessions: &Sessions, horizon: u64) {
+        if self.checkpoints.bytes >= TIDY_BYTES_MIN
+            && sessions.remembered() < self.checkpoints.sessions / 2
+        {
+            self.checkpoints.begin_anew(&self.log);
+        }
         let is_drained = horizon >= self.log.next_seq();
         let gain = if is_drained { self.log.bytes() } else { self.log.bytes_below(horizon) };
         let gain_min = if self.health() == Health::Full {
@@ -237,11 +258,14 @@ impl Spool {
             if self.allowance.is_set_by_filesystem { "the filesystem" } else { "spool.max_size" };
         let (bytes, side_file_bytes) = (self.log.bytes(), self.space.side_file_bytes());
         match health {
-            Health::Full => error!(
-                bytes,
+            Health::Full if side_file_bytes > bytes.max(1 << 20) => error!(
                 side_file_bytes,
-                "the spool is full, at the limit of {limit}: no new record is stored"
+                "the spool is full of rejected records, at the limit of {limit}: no new record is stored until you raise it, or save and delete {}",
+                names::REJECTED
             ),
+            Health::Full => {
+                error!(bytes, "the spool is full, at the limit of {limit}: no new record is stored")
+            }
             Health::NearlyFull => warn!(
                 bytes,
                 "the spool is nearly full: over {WARN_PERCENT}% of what {limit} allows"

@@ -25,6 +25,8 @@ pub struct Closed {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
+    /// Every record below this was synced. Damage to the log's end cannot take this with it.
+    pub durable_end: u64,
     /// Every record below this is closed, or else in `open`.
     pub next_seq: u64,
     /// Ascending.
@@ -38,7 +40,8 @@ pub struct Progress {
 impl Progress {
     fn encode(&self, out: &mut Vec<u8>) {
         let Closed { delivered, rejected, left_out, lost } = self.closed;
-        out.u64(self.next_seq)
+        out.u64(self.durable_end)
+            .u64(self.next_seq)
             .u64(delivered)
             .u64(rejected)
             .u64(left_out)
@@ -53,7 +56,7 @@ impl Progress {
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
-        let next_seq = fields.u64()?;
+        let (durable_end, next_seq) = (fields.u64()?, fields.u64()?);
         let closed = Closed {
             delivered: fields.u64()?,
             rejected: fields.u64()?,
@@ -67,7 +70,14 @@ impl Progress {
             seq = seq.checked_add(fields.varint()?)?;
             Some(seq)
         });
-        Some(Self { next_seq, open: open.collect::<Option<_>>()?, closed, rejected_bytes, time })
+        Some(Self {
+            durable_end,
+            next_seq,
+            open: open.collect::<Option<_>>()?,
+            closed,
+            rejected_bytes,
+            time,
+        })
     }
 
     /// The newer sound slot, and its generation.

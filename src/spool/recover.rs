@@ -83,7 +83,7 @@ pub fn inspect(disk: &dyn Disk) -> Result<(u64, Progress), OpenError> {
         .flatten();
     let progress =
         saved.map_or_else(|| guess_progress(disk, &segments), |(_, progress)| Ok(progress))?;
-    Ok((unmarked_tail(disk, &segments)?.end.max(progress.next_seq), progress))
+    Ok((unmarked_tail(disk, &segments)?.end.max(progress.durable_end), progress))
 }
 
 fn held_records(disk: &dyn Disk) -> io::Result<Option<Vec<(u64, Bytes)>>> {
@@ -108,7 +108,14 @@ fn guess_progress(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Progress>
     let open: Vec<_> = held.iter().map(|record| record.0).filter(|&seq| seq < next_seq).collect();
     let rejected_bytes = rejected_file_bytes(disk)?;
     let closed = Closed { delivered: next_seq - open.len() as u64, ..Closed::default() };
-    Ok(Progress { next_seq, open, closed, rejected_bytes, time: SpoolTime::default() })
+    Ok(Progress {
+        durable_end: next_seq,
+        next_seq,
+        open,
+        closed,
+        rejected_bytes,
+        time: SpoolTime::default(),
+    })
 }
 
 fn open_progress(disk: &dyn Disk, segments: &[Segment]) -> io::Result<(Handle, u64, Progress)> {
@@ -264,7 +271,7 @@ impl Spool {
             error!("the checkpoint is damaged: some sessions go on under new Session-Ids");
         }
         let committed =
-            unmarked_tail(disk, &segments)?.start.max(progress.next_seq).max(loaded.end_seq);
+            unmarked_tail(disk, &segments)?.start.max(progress.durable_end).max(loaded.end_seq);
         let replay = Replay::run(disk, &segments, loaded.replay_from..committed, sessions)?;
         let times = [progress.time, loaded.time, replay.time];
         let clock_ms = resume_clock(

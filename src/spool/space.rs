@@ -51,6 +51,10 @@ impl Space {
         self.bytes_max.min(self.survey.usable_bytes)
     }
 
+    pub fn filesystem_bytes(&self) -> u64 {
+        self.survey.usable_bytes
+    }
+
     /// Space comes back a segment at a time, so a small spool has small segments.
     pub fn segment_bytes(&self) -> u64 {
         (self.capacity() / 16).clamp(SEGMENT_BYTES_MIN, SEGMENT_BYTES_MAX)

@@ -296,3 +296,16 @@ fn the_spool_is_its_owners_alone_whatever_the_umask() {
         assert_eq!(mode(&file), 0o600, "{file:?}");
     }
 }
+
+#[test]
+#[ignore = "needs the right to make a mount namespace"]
+fn sessions_alone_do_not_fill_a_small_filesystem() {
+    let Some(disk) = SmallDisk::new() else { return };
+    let rig = Rig::with(Setup { spool_dir: &format!("{}/spool", disk.path), ..Setup::default() });
+    let options =
+        "--records 30000 --sessions 30000 --no-stop --window 64 --timeout 200ms --retries 200";
+    let command = format!("load {} --secret {SECRET} {options}", rig.gateway.address());
+    let (status, load) = gateway::radiam(rig.gateway.folder(), &Vec::from_iter(command.split(' ')));
+    assert_eq!(status, Some(0), "{}", load.stderr());
+    assert!(rig.gateway.count("/sessions/evicted") > 0);
+}

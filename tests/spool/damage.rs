@@ -3,6 +3,7 @@
 use std::fs;
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -16,7 +17,9 @@ const RECORDS: u32 = 2000;
 /// Three segments of pending records.
 fn backlog() -> TempDir {
     let dir = tempdir().unwrap();
-    Rig::open(dir.path()).unwrap().send(0..RECORDS);
+    let mut rig = Rig::open(dir.path()).unwrap();
+    rig.send(0..RECORDS);
+    rig.run_for(Duration::from_secs(1));
     assert_eq!(segments(dir.path()).len(), 3);
     dir
 }
@@ -50,13 +53,13 @@ proptest! {
     #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1813), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn damage_costs_only_the_damaged_records(segment in 0..3_usize, place: Index, length in 1..5000_usize) {
+    fn damage_costs_only_the_damaged_records(segment in 0..3_usize, place: Index, length in 1..5000_usize, is_at_end: bool) {
         let dir = backlog();
         let segment = &segments(dir.path())[segment];
         let frames = record_frames(segment);
-        let records_end = frames.last().unwrap().1.end;
-        let start = place.index(records_end);
-        let range = start..records_end.min(start + length);
+        let size = fs::metadata(segment).unwrap().len() as usize;
+let start = if is_at_end { size - length } else { place.index(size) };
+let range = start..size.min(start + length);
         let damaged_bytes = invert(segment, range.clone());
         let hit: Vec<_> = frames.iter().filter(|(_, at)| at.start < range.end && range.start < at.end).map(|frame| frame.0).collect();
 
@@ -77,9 +80,17 @@ proptest! {
 
     #[test]
     fn a_torn_tail_is_dropped_and_its_retries_are_taken(place: Index) {
-        let dir = backlog();
-        // Nothing of a torn batch was answered, so no checkpoint had it either.
+        let dir = tempdir().unwrap();
+        let mut rig = Rig::open(dir.path()).unwrap();
+        rig.send(0..RECORDS - 100);
+        // Nothing of a torn batch was synced, so no other file speaks of it.
+        let others: Vec<_> = files(dir.path()).into_iter().filter(|(name, _)| !name.ends_with(".log")).collect();
+        rig.send(RECORDS - 100..RECORDS);
+        drop(rig);
         let _ = fs::remove_file(dir.path().join("sessions"));
+        for (name, bytes) in others {
+            fs::write(dir.path().join(name), bytes).unwrap();
+        }
         let segment = segments(dir.path()).pop().unwrap();
         let frames = record_frames(&segment);
         let batch = &frames[frames.len() - 100..];
@@ -126,7 +137,7 @@ fn without_its_checkpoint_a_session_goes_on_under_an_unused_identity() {
     let dir = backlog();
     let mut rig = Rig::open(dir.path()).unwrap();
     let before = rig.drain();
-    rig.run_for(std::time::Duration::from_secs(10));
+    rig.run_for(Duration::from_secs(10));
     drop(rig);
     invert(&dir.path().join("sessions"), 50..60);
     let mut rig = Rig::open(dir.path()).unwrap();

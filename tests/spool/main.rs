@@ -2,6 +2,7 @@
 
 mod damage;
 mod format;
+mod outage;
 mod rig;
 
 use std::time::Duration;

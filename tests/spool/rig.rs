@@ -1,6 +1,7 @@
 //! The engine on a real folder and virtual time, with a server that answers at once.
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +28,11 @@ diameter:
   peers: [{name: server, address: server.example.net}]
 spool: {dir: unused}
 ";
+const PATH: intake::Path = intake::Path {
+    socket: 0,
+    nas: SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 1024),
+    local: None,
+};
 const CONNECT_INFO: u8 = 77;
 const WALL_SECS: u32 = 1_790_000_000;
 /// Record `n` is of session `n % SESSIONS`, and has the number `n / SESSIONS`.
@@ -54,7 +60,12 @@ pub struct Rig {
 
 impl Rig {
     pub fn open(dir: &Path) -> Result<Self, OpenError> {
+        Self::open_with(dir, |_| {})
+    }
+
+    pub fn open_with(dir: &Path, change: impl FnOnce(&mut Config)) -> Result<Self, OpenError> {
         let mut config = Config::parse(Path::new("rig.yaml"), CONFIG).unwrap();
+        change(&mut config);
         // Segments of 256KiB.
         config.spool.bytes_max = 4 << 20;
         let (config, disk) = (Arc::new(config), Directory::lock(dir)?);
@@ -68,13 +79,18 @@ impl Rig {
         for batch in records.into_iter().collect::<Vec<_>>().chunks(100) {
             let mut intake = Intake::default();
             for &n in batch {
-                let path =
-                    intake::Path { socket: 0, nas: ([192, 0, 2, 1], 1024).into(), local: None };
-                intake.add(&self.config.radius, path, &request(n));
+                intake.add(&self.config.radius, PATH, &request(n));
             }
             self.engine.handle_intake(intake, self.now);
             self.run_for(Duration::from_millis(50));
         }
+    }
+
+    pub fn send_datagram(&mut self, datagram: &[u8]) {
+        let mut intake = Intake::default();
+        intake.add(&self.config.radius, PATH, datagram);
+        self.engine.handle_intake(intake, self.now);
+        self.run_for(Duration::from_millis(50));
     }
 
     pub fn run_for(&mut self, span: Duration) {
@@ -156,6 +172,17 @@ fn request(n: u32) -> Vec<u8> {
         .put(attr::ACCT_SESSION_ID, (n % SESSIONS).to_string().as_bytes())
         .put_integer(attr::EVENT_TIMESTAMP, WALL_SECS + n / SESSIONS)
         .put(attr::CLASS, &[b'c'; 200])
+        .put(CONNECT_INFO, n.to_string().as_bytes());
+    Secret::new("rig").sign(&mut bytes, &ZEROS);
+    bytes
+}
+
+/// With no time in it.
+pub fn bare_request(n: u32, status: u32) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    PacketWriter::new(&mut bytes, code::ACCOUNTING_REQUEST, n as u8)
+        .put_integer(attr::ACCT_STATUS_TYPE, status)
+        .put(attr::ACCT_SESSION_ID, b"bare")
         .put(CONNECT_INFO, n.to_string().as_bytes());
     Secret::new("rig").sign(&mut bytes, &ZEROS);
     bytes

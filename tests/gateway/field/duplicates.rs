@@ -86,3 +86,13 @@ fn a_record_that_differs_in_one_counter_is_no_duplicate() {
     let acrs = [1, 2].map(|input| rig.forward(&Record::interim("a", 60).octets(input, 0)));
     assert_one_session(&acrs);
 }
+
+#[test]
+fn a_retry_whose_event_timestamp_moves_on_with_its_delay() {
+    let (mut rig, t) = (Rig::new(), now() - 100);
+    rig.forward(&Record::start("a").at(t));
+    rig.forward(&Record::stop("a", 2).at(t + 2).delayed(0));
+    rig.nas.account(&Record::stop("a", 2).at(t + 7).delayed(5));
+    rig.nas.account(&Record::stop("a", 2).at(t + 13).delayed(10));
+    rig.assert_nothing_more();
+}

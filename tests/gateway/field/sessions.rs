@@ -282,3 +282,28 @@ fn no_acct_status_type_or_a_start_with_no_acct_session_id() {
         assert!(rig.server.records().is_empty());
     }
 }
+
+#[test]
+fn a_record_without_the_class_keeps_the_session_id_that_it_gave() {
+    let mut rig = Rig::new();
+    let start = rig.forward(&Record::start("a").and(attr::CLASS, "Diameter/aaa.example.net;1;2"));
+    let interim = rig.forward(&Record::interim("a", 60));
+    rig.crash();
+    assert_one_session([&start, &interim, &rig.forward(&Record::stop("a", 120))]);
+}
+
+#[test]
+fn a_second_stop_without_timestamps_is_of_a_later_session_if_its_age_says_so() {
+    let mut rig = Rig::new();
+    rig.forward(&Record::start("a").delayed(500));
+    let stops = [Record::stop("a", 60).delayed(440), Record::stop("a", 90).delayed(0)];
+    assert_separate_sessions(&stops.map(|stop| rig.forward(&stop)));
+}
+
+#[test]
+fn a_whole_client_can_count_as_one_nas() {
+    let mut rig = Rig::with_client("session_key: [client]");
+    let start = rig.forward_from("127.0.0.2", &Record::start("a"));
+    let stop = Record::stop("a", 60).with(attr::NAS_IP_ADDRESS, 7_u32);
+    assert_one_session([&start, &rig.forward_from("127.0.0.3", &stop)]);
+}
