@@ -297,7 +297,9 @@ fn a_second_stop_without_timestamps_is_of_a_later_session_if_its_age_says_so() {
     let mut rig = Rig::new();
     rig.forward(&Record::start("a").delayed(500));
     let stops = [Record::stop("a", 60).delayed(440), Record::stop("a", 90).delayed(0)];
-    assert_separate_sessions(&stops.map(|stop| rig.forward(&stop)));
+    let [first, second] = stops.map(|stop| rig.forward(&stop));
+    assert_ne!(first.identity().0, second.identity().0);
+    assert_eq!((first.identity().1, second.identity().1), (1, 0));
 }
 
 #[test]
