@@ -4,7 +4,6 @@ mod flood;
 mod limit;
 mod rig;
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use flood::Flood;
@@ -182,7 +181,9 @@ fn quiet(_: &mut Option<f64>) {
     let server = Server::radiam("auto");
     let sink = server.start_sink("");
     load(server.address, "--sessions 100000 --no-stop --records 100000").report();
-    std::thread::sleep(Duration::from_secs(8));
+    // Until it has reclaimed the delivered records.
+    wait_until(|| number(&server.status()["spool"]["log_bytes"]) < 1000.0);
+    std::thread::sleep(Duration::from_secs(2));
     let before = server.process.cpu();
     std::thread::sleep(Duration::from_secs(10));
     println!("idle with 100,000 sessions: {:?} of CPU in 10 s", server.process.cpu() - before);
@@ -239,19 +240,20 @@ fn overload(top: &mut Option<f64>) {
     );
 }
 
-/// The rate at which the last 900,000 records of a load are stored.
-fn final_intake_rate(server: &Server, options: &str) -> f64 {
-    let mut load = load(server.address, options);
-    let mut samples = VecDeque::from([(Instant::now(), 0.0)]);
+/// The rates at which the first and the last 900,000 records of a load are stored.
+fn intake_rates(server: &Server, options: &str) -> [f64; 2] {
+    let (mut load, mut samples) = (load(server.address, options), Vec::new());
     while load.is_running() {
-        let stored = server.ledger("stored");
-        samples.push_back((Instant::now(), stored));
-        samples.retain(|sample| sample.1 >= stored - 900_000.0);
+        samples.push((Instant::now(), server.ledger("stored")));
         std::thread::sleep(Duration::from_millis(200));
     }
     assert_eq!(load.report()["unanswered"], 0);
-    let (first, last) = (samples[0], samples[samples.len() - 2]);
-    (last.1 - first.1) / (last.0 - first.0).as_secs_f64()
+    let total = samples[samples.len() - 1].1;
+    let at = |stored: f64| {
+        samples[samples.partition_point(|sample| sample.1 < stored).min(samples.len() - 1)]
+    };
+    [(at(0.0), at(900_000.0)), (at(total - 900_000.0), at(total))]
+        .map(|(from, to)| (to.1 - from.1) / (to.0 - from.0).as_secs_f64())
 }
 
 fn backlog(top: &mut Option<f64>) {
@@ -260,14 +262,12 @@ fn backlog(top: &mut Option<f64>) {
         [(100_000, 1_000_000), (100_000, 10_000_000), (1_000_000, 10_000_000)]
     {
         let mut server = Server::radiam("auto");
-        let intake = final_intake_rate(
-            &server,
-            &format!("--sessions {sessions} --no-stop --records {records}"),
-        );
+        let [first, last] =
+            intake_rates(&server, &format!("--sessions {sessions} --no-stop --records {records}"));
         let bytes = number(&server.status()["spool"]["log_bytes"]) / f64::from(records);
         println!("{sessions} sessions, {records} records pending, {bytes:.0} bytes of spool each");
         println!(
-            "  intake at the end: {intake:.0} records/s, {}",
+            "  intake {first:.0} records/s at first and {last:.0} at the end, {}",
             memory(server.process.peak_bytes(), sessions)
         );
 
