@@ -227,6 +227,9 @@ fn overload(top: &mut Option<f64>) {
     let sink = server.start_sink("");
     let seconds = flood.send(server.address, 2.0 * top).as_secs_f64();
     let answered = number(&server.status()["radius"]["responses"]) / seconds;
+    wait_until(|| {
+        server.ledger("stored") + number(&server.status()["radius"]["kernel_drops"]) == records
+    });
     server.check_sink(sink);
     let radius = &server.status()["radius"];
     println!(
