@@ -93,6 +93,36 @@ pub fn format_utc(unix_secs: i64) -> String {
         .map_or_else(|_| unix_secs.to_string(), |t| t.to_string())
 }
 
+/// Keeps events to a rate, while letting them run ahead of it by a little.
+#[derive(Clone, Copy)]
+pub struct Pacer {
+    gap: Duration,
+    lead: Duration,
+    /// When the events so far would have ended, had they kept to the rate exactly.
+    paid_until: Duration,
+}
+
+impl Pacer {
+    /// `per_second` is above zero. `None` is no limit.
+    pub fn new(per_second: Option<usize>, lead: Duration) -> Self {
+        let gap =
+            per_second.map_or(Duration::ZERO, |rate| Duration::from_secs(1).div_f64(rate as f64));
+        Self { gap, lead: lead.saturating_sub(gap), paid_until: Duration::ZERO }
+    }
+
+    /// Whether an event may happen now. If not, the turn wakes when one may.
+    pub fn admit(&mut self, turn: &mut Turn) -> bool {
+        if self.gap.is_zero() {
+            return true;
+        }
+        let is_due = turn.is_due(self.paid_until.saturating_sub(self.lead));
+        if is_due {
+            self.paid_until = self.paid_until.max(turn.now.uptime) + self.gap;
+        }
+        is_due
+    }
+}
+
 /// Lets one log line through in each period and counts the ones that it holds back.
 #[derive(Default)]
 pub struct Throttle {
@@ -115,5 +145,24 @@ impl Throttle {
 
     pub fn is_holding(&self, now: Now) -> bool {
         now.uptime < self.quiet_until
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pacer_allows_its_lead_at_once_and_then_its_rate() {
+        let mut pacer = Pacer::new(Some(100), Duration::from_millis(50));
+        let mut admitted_at = |ms| {
+            let turn = &mut Turn::new(Now { uptime: Duration::from_millis(ms), wall_ms: 0 });
+            let count = (0..1000).filter(|_| pacer.admit(turn)).count();
+            (count, turn.wake_at.map(|at| at.as_millis()))
+        };
+        assert_eq!(admitted_at(0), (5, Some(10)));
+        assert_eq!(admitted_at(9), (0, Some(10)));
+        assert_eq!(admitted_at(25), (2, Some(30)));
+        assert_eq!(admitted_at(60_000), (5, Some(60_010)));
     }
 }

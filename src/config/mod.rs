@@ -1,21 +1,21 @@
 //! The configuration file.
 
 mod client;
+mod diameter;
 #[cfg(test)]
 mod tests;
 pub mod units;
 
 use std::collections::HashSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use client::Client;
+pub use diameter::{Diameter, Peer, ResultClass, ResultCode};
 
-use crate::diameter::base::Origin;
-use crate::diameter::peer;
 use crate::dictionary::Dictionaries;
 use crate::input::yaml::{Document, Fields, Node};
 use crate::input::{self, FileError};
@@ -52,22 +52,6 @@ pub enum ReplyMode {
     Stored,
 }
 
-#[derive(Clone)]
-pub struct Diameter {
-    pub settings: Arc<peer::Settings>,
-    pub destination_realm: Option<String>,
-    pub peers: Vec<Peer>,
-    /// The most requests in flight to one peer.
-    pub window: usize,
-}
-
-#[derive(Clone)]
-pub struct Peer {
-    pub name: String,
-    /// `host:port`.
-    pub address: String,
-}
-
 pub struct Spool {
     pub dir: PathBuf,
     pub bytes_max: u64,
@@ -102,7 +86,7 @@ impl Config {
         let mapping = Arc::new(read_mapping(top.get("mappings"), folder)?);
         Ok(Self {
             radius,
-            diameter: read_diameter(top.require("diameter")?, mapping.application)?,
+            diameter: diameter::read(top.require("diameter")?, mapping.application)?,
             spool: read_spool(top.require("spool")?, folder)?,
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
             mapping,
@@ -186,58 +170,6 @@ fn read_radius(node: &Node, folder: &Path) -> Result<Radius> {
         reply_wait: duration_or(&fields, "reply_wait", Duration::from_millis(500))?,
         threads: fields.optional("threads", |node| count(node, 1..=64))?.unwrap_or(1),
     })
-}
-
-fn read_diameter(node: &Node, application: u32) -> Result<Diameter> {
-    let fields = node.fields(&[
-        "origin_host",
-        "origin_realm",
-        "destination_realm",
-        "peers",
-        "watchdog",
-        "answer_timeout",
-        "reconnect",
-        "window",
-    ])?;
-    let origin = Origin {
-        host: domain_name(fields.require("origin_host")?)?,
-        realm: domain_name(fields.require("origin_realm")?)?,
-    };
-    let mut names = HashSet::new();
-    let peers = fields.require("peers")?.some_items(|peer| {
-        let peer = peer.fields(&["name", "address"])?;
-        let what = "a host and port, such as \"192.0.2.1:3868\", \"[2001:db8::1]:3868\" or \"aaa.example.net:3868\"";
-        Ok(Peer { name: unique_name(&peer, &mut names)?, address: peer.require("address")?.convert(what, peer_address)? })
-    })?;
-    let settings = peer::Settings {
-        origin,
-        application,
-        watchdog: duration_or(&fields, "watchdog", Duration::from_secs(30))?,
-        answer_timeout: duration_or(&fields, "answer_timeout", Duration::from_secs(10))?,
-        reconnect: duration_or(&fields, "reconnect", Duration::from_secs(30))?,
-    };
-    Ok(Diameter {
-        settings: Arc::new(settings),
-        destination_realm: fields.optional("destination_realm", domain_name)?,
-        peers,
-        window: fields.optional("window", |node| count(node, 1..=8192))?.unwrap_or(2048),
-    })
-}
-
-/// `host:port`, with Diameter's own port if none is given.
-fn peer_address(text: &str) -> Option<String> {
-    const PORT: u16 = 3868;
-    if let Ok(address) = text.parse::<IpAddr>() {
-        return Some(SocketAddr::new(address, PORT).to_string());
-    }
-    if let Ok(address) = text.parse::<SocketAddr>() {
-        return (address.port() != 0).then(|| text.into());
-    }
-    let (host, port) = text
-        .rsplit_once(':')
-        .map_or(Some((text, PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
-    let is_mistyped_address = host.bytes().all(|b| b.is_ascii_digit() || b == b'.');
-    (is_domain_name(host) && !is_mistyped_address && port != 0).then(|| format!("{host}:{port}"))
 }
 
 fn read_spool(node: &Node, folder: &Path) -> Result<Spool> {

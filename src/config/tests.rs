@@ -56,6 +56,21 @@ fn errors_give_file_line_key_and_expectation() {
             "  reply: often\n  clients:",
             "4: radius.reply: expected one of auto, delivered, stored",
         ),
+        (
+            "  peers:",
+            "  result_codes: {retry: [5012], reject: [5012]}\n  peers:",
+            "12: diameter.result_codes.reject[0]: this code is listed twice",
+        ),
+        (
+            "  peers:",
+            "  result_codes: {retry: [busy]}\n  peers:",
+            "12: diameter.result_codes.retry[0]: expected a Result-Code",
+        ),
+        (
+            "name: primary",
+            "name: primary\n      weight: 0",
+            "14: diameter.peers[0].weight: expected a whole number from 1",
+        ),
         ("  dir:", "  dir: a\n  dir:", "17: spool: this key is given twice"),
         (
             "\"127.0.0.1:3868\"",

@@ -32,13 +32,6 @@ pub fn parse_size(text: &str) -> Option<u64> {
     quantity(text, BYTES)
 }
 
-pub fn format_size(bytes: u64) -> String {
-    match BYTES.iter().rev().take(4).find(|(_, scale)| bytes >= *scale) {
-        Some((unit, scale)) => format!("{:.1}{unit}", bytes as f64 / *scale as f64),
-        None => format!("{bytes}B"),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,29 +1,39 @@
 //! What an ACA means for its record (RFC 6733 §7.1).
 
+use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
 
+use crate::config::{ResultClass, ResultCode};
 use crate::diameter::Message;
 use crate::diameter::codes::{avp, command, flag, result};
 use crate::record::Record;
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Meaning {
-    Delivered,
-    TryAgain,
-    Refused,
+pub fn class(answer: &Message, reclassified: &BTreeMap<ResultCode, ResultClass>) -> ResultClass {
+    let Some(code) = answer.result_code() else { return ResultClass::Retry };
+    if !reclassified.is_empty()
+        && let Some(&class) = reclassified.get(&ResultCode { vendor: result_vendor(answer), code })
+    {
+        return class;
+    }
+    match code {
+        2000..3000 if !answer.header.has(flag::ERROR) => ResultClass::Delivered,
+        result::COMMAND_UNSUPPORTED | result::INVALID_HDR_BITS | result::INVALID_AVP_BITS => {
+            ResultClass::Reject
+        }
+        2000..5000 => ResultClass::Retry,
+        _ => ResultClass::Reject,
+    }
 }
 
-pub fn meaning(answer: &Message) -> Meaning {
-    match answer.result_code() {
-        Some(2000..3000) if !answer.header.has(flag::ERROR) => Meaning::Delivered,
-        Some(result::COMMAND_UNSUPPORTED | result::INVALID_HDR_BITS | result::INVALID_AVP_BITS) => {
-            Meaning::Refused
-        }
-        None | Some(2000..5000) => Meaning::TryAgain,
-        Some(_) => Meaning::Refused,
-    }
+/// Whose code it is: 0 for a Result-Code.
+fn result_vendor(answer: &Message) -> u32 {
+    let experimental =
+        answer.find(avp::EXPERIMENTAL_RESULT).filter(|_| answer.find(avp::RESULT_CODE).is_none());
+    experimental
+        .and_then(|result| result.members().first(avp::VENDOR_ID)?.unsigned32())
+        .unwrap_or(0)
 }
 
 /// What an answer has to repeat of its request.

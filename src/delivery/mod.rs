@@ -5,10 +5,10 @@
 
 mod answer;
 mod books;
+mod hop;
 mod poison;
 mod queue;
 mod refusals;
-mod route;
 
 use std::io;
 use std::sync::Arc;
@@ -21,9 +21,9 @@ use tracing::{error, warn};
 pub use books::Ledger;
 pub use refusals::Likeness;
 
-use crate::config;
+use crate::config::{self, ResultClass};
 use crate::diameter::Message;
-use crate::diameter::peer::{LinkCommand, LinkEvent, Peer, PeerEvent};
+use crate::diameter::peer::{LinkCommand, LinkEvent, PeerEvent};
 use crate::mapping::{Envelope, Plan, Translator};
 use crate::record::Record;
 use crate::session::Facts;
@@ -33,12 +33,12 @@ use crate::spool::read::{Chunk, Item, Reader};
 use crate::spool::rejected::Rejection;
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Throttle, Turn, backoff, secs};
-use answer::{Identity, Meaning};
+use answer::Identity;
 use books::Books;
+use hop::Hop;
 use poison::{Finding, Inquiry};
 use queue::Queue;
 use refusals::Refusals;
-use route::Route;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Records taken from the spool in one turn, so that a backlog leaves time for requests.
@@ -55,7 +55,7 @@ pub enum News {
 pub struct Destination {
     pub news: Vec<(u64, News)>,
     config: config::Diameter,
-    routes: Vec<Route>,
+    hops: Vec<Hop>,
     reader: Reader,
     queue: Queue,
     books: Books,
@@ -95,7 +95,7 @@ pub struct PeerStatus {
     pub state: &'static str,
     pub in_flight: usize,
     #[serde(flatten)]
-    pub counters: route::Counters,
+    pub counters: hop::Counters,
     pub last_error: Option<String>,
 }
 
@@ -110,14 +110,11 @@ impl Destination {
         disk: &dyn Disk,
         mut rng: Rng,
     ) -> io::Result<Self> {
-        let routes = config.peers.iter().map(|peer| {
-            let peer = Peer::new(peer.name.clone(), config.settings.clone(), rng.fork());
-            Route::new(peer, config.window, config.settings.answer_timeout, rng.u32(..))
-        });
+        let hops = config.peers.iter().map(|peer| Hop::new(peer, config, rng.fork()));
         let mut destination = Self {
             news: Vec::new(),
             config: config.clone(),
-            routes: routes.collect(),
+            hops: hops.collect(),
             reader: Reader::new(standing.progress.next_seq),
             queue: Queue::default(),
             books: Books::new(&standing),
@@ -158,7 +155,7 @@ impl Destination {
     /// Whether any peer is open, or may be in a moment.
     pub fn is_reachable(&self) -> bool {
         !self.is_stopping
-            && self.routes.iter().any(|route| route.peer.is_open() || route.peer.is_starting())
+            && self.hops.iter().any(|hop| hop.peer.is_open() || hop.peer.is_starting())
     }
 
     /// Whether a record that is stored now would wait behind more than a window of others.
@@ -183,12 +180,12 @@ impl Destination {
     }
 
     pub fn handle_link(&mut self, peer: usize, event: LinkEvent, now: Now) {
-        self.routes[peer].peer.handle_link(event, now);
+        self.hops[peer].peer.handle_link(event, now);
         self.take_peer_events(peer, now);
     }
 
     fn take_peer_events(&mut self, peer: usize, now: Now) {
-        while let Some(event) = self.routes[peer].peer.poll_event(now) {
+        while let Some(event) = self.hops[peer].peer.poll_event(now) {
             match event {
                 PeerEvent::Answer(bytes) => {
                     if let Some(answer) = Message::parse(&bytes) {
@@ -201,51 +198,51 @@ impl Destination {
     }
 
     fn handle_answer(&mut self, peer: usize, answer: &Message, now: Now) {
-        let route = &mut self.routes[peer];
-        let Some((seq, is_late)) = route.find(answer.header.hop_by_hop) else {
-            route.counters.stray_answers += 1;
+        let hop = &mut self.hops[peer];
+        let Some((seq, is_late)) = hop.find(answer.header.hop_by_hop) else {
+            hop.counters.stray_answers += 1;
             return;
         };
         let Some(pending) = self.queue.get_mut(seq).filter(|pending| !pending.is_rejected) else {
-            return route.land(answer.header.hop_by_hop, now);
+            return hop.land(answer.header.hop_by_hop, now);
         };
         if !pending.identity.is_answered_by(answer) {
-            route.counters.stray_answers += 1;
+            hop.counters.stray_answers += 1;
             if self.complaints.stray.pass(now).is_some() {
                 let session = Record::decode(seq, &pending.payload)
                     .map(|record| record.printable_session_id());
                 warn!(
-                    peer = route.peer.name,
+                    peer = hop.peer.name,
                     session, "an answer names another record than its request, and is ignored"
                 );
             }
             return;
         }
-        route.land(answer.header.hop_by_hop, now);
-        route.peer.note_service();
+        hop.land(answer.header.hop_by_hop, now);
+        hop.peer.note_service();
         self.inquiry.note_answer(&mut pending.suspicion, now);
-        let meaning = answer::meaning(answer);
-        route.counters.errors += u64::from(meaning != Meaning::Delivered);
-        match meaning {
-            Meaning::Delivered => {
-                route.counters.successes += 1;
+        let class = answer::class(answer, &self.config.result_codes);
+        hop.counters.errors += u64::from(class != ResultClass::Delivered);
+        match class {
+            ResultClass::Delivered => {
+                hop.counters.successes += 1;
                 self.books.closed.delivered += 1;
                 self.queue.close(seq);
                 self.news.push((seq, News::Closed));
             }
             // The attempt that took its place decides.
             _ if is_late => {}
-            Meaning::TryAgain => {
+            ResultClass::Retry => {
                 if let Some(suppressed) = self.complaints.postponed.pass(now) {
                     let result = answer.describe_result();
                     warn!(
-                        peer = route.peer.name,
+                        peer = hop.peer.name,
                         suppressed, "a record will be sent again: the answer was {result}"
                     );
                 }
                 self.retry_later(seq, peer, now);
             }
-            Meaning::Refused => {
+            ResultClass::Reject => {
                 // Some servers refuse a duplicate, and then the record is billed all the same.
                 let doubt =
                     if pending.is_in_doubt { " to a repeat; it may have the original" } else { "" };
@@ -258,7 +255,7 @@ impl Destination {
     fn retry_later(&mut self, seq: u64, failed_peer: usize, now: Now) {
         let Some(pending) = self.queue.get_mut(seq) else { return };
         pending.avoid = Some(failed_peer);
-        let has_other_peer = self.routes.iter().filter(|route| route.peer.is_open()).count() > 1;
+        let has_other_peer = self.hops.iter().filter(|hop| hop.peer.is_open()).count() > 1;
         let wait = match pending.attempts {
             1 if has_other_peer => Duration::ZERO,
             attempts => {
@@ -271,7 +268,7 @@ impl Destination {
 
     /// RFC 6733 §5.5.4.
     fn fail_over(&mut self, peer: usize, was_cut: bool, now: Now) {
-        let (seqs, was_alone) = self.routes[peer].abandon_all();
+        let (seqs, was_alone) = self.hops[peer].abandon_all();
         for seq in seqs.into_iter().rev() {
             let Some(pending) = self.queue.get_mut(seq) else { continue };
             (pending.is_in_doubt, pending.avoid) = (true, Some(peer));
@@ -291,7 +288,7 @@ impl Destination {
     fn reject(&mut self, seq: u64, reason: &str, peer: Option<usize>, answer: &[u8], now: Now) {
         let Some(pending) = self.queue.get_mut(seq) else { return };
         pending.is_rejected = true;
-        let peer = peer.map_or("", |peer| &self.routes[peer].peer.name);
+        let peer = peer.map_or("", |peer| &self.hops[peer].peer.name);
         self.books.file(&Rejection {
             seq,
             wall_ms: now.wall_ms,
@@ -332,8 +329,8 @@ impl Destination {
         turn.wake(Some(turn.now.uptime));
     }
 
-    fn send(&mut self, spool: &Spool, now: Now) {
-        let clock_ms = spool.time(now).clock_ms;
+    fn send(&mut self, spool: &Spool, turn: &mut Turn) {
+        let (now, clock_ms) = (turn.now, spool.time(turn.now).clock_ms);
         while let Some((seq, pending)) = self.queue.peek() {
             let Some(record) = Record::decode(seq, &pending.payload) else {
                 error!("record {seq} is lost: it has a sound checksum and makes no sense");
@@ -349,12 +346,14 @@ impl Destination {
                 continue;
             }
             let is_exclusive = self.inquiry.must_go_alone(&pending.suspicion);
-            let Some(peer) = route::choose(&self.routes, pending.avoid, is_exclusive) else {
+            let Some(hop) = hop::choose(&mut self.hops, pending.session, pending.avoid) else {
                 return;
             };
-            let route = &mut self.routes[peer];
-            let hop_by_hop = route.next_hop_by_hop();
-            let (out, announced_realm) = route.peer.output_and_realm();
+            if !hop.admit(is_exclusive, turn) {
+                return;
+            }
+            let hop_by_hop = hop.next_hop_by_hop();
+            let (out, announced_realm) = hop.peer.output_and_realm();
             let envelope = Envelope {
                 origin: &self.config.settings.origin,
                 destination_realm: self
@@ -371,7 +370,7 @@ impl Destination {
                     self.unfit_attributes += if pending.attempts == 0 { unfit.into() } else { 0 };
                     pending.attempts = pending.attempts.saturating_add(1);
                     pending.identity = Identity::new(self.translator.session_id(), &record);
-                    route.launch(seq, is_exclusive, now);
+                    hop.launch(seq, is_exclusive, now);
                     self.queue.pop();
                 }
                 Err(missing) => self.reject(seq, &missing.to_string(), None, &[], now),
@@ -391,11 +390,11 @@ impl Destination {
     }
 
     fn check_timers(&mut self, peer: usize, now: Now) {
-        self.routes[peer].peer.handle_timeout(now);
+        self.hops[peer].peer.handle_timeout(now);
         self.take_peer_events(peer, now);
-        let timed_out = self.routes[peer].take_timed_out(now);
+        let timed_out = self.hops[peer].take_timed_out(now);
         if !timed_out.is_empty() && self.complaints.timed_out.pass(now).is_some() {
-            let (peer, requests) = (&self.routes[peer].peer.name, timed_out.len());
+            let (peer, requests) = (&self.hops[peer].peer.name, timed_out.len());
             warn!(
                 peer,
                 requests,
@@ -417,22 +416,22 @@ impl Destination {
         jobs: &mut Vec<Job>,
         links: &mut Vec<(usize, LinkCommand)>,
     ) {
-        for peer in 0..self.routes.len() {
+        for peer in 0..self.hops.len() {
             self.check_timers(peer, turn.now);
         }
         if !self.is_stopping {
             self.queue.wake_retries(turn);
             self.load(turn);
-            self.send(spool, turn.now);
+            self.send(spool, turn);
             self.warn_if_jammed(turn.now);
             jobs.extend(self.reader.poll(&spool.log, turn));
         }
         self.books.advance(&self.queue, spool, turn, jobs);
-        for (peer, route) in self.routes.iter_mut().enumerate() {
+        for (peer, hop) in self.hops.iter_mut().enumerate() {
             links.extend(
-                std::iter::from_fn(|| route.peer.poll_command()).map(|command| (peer, command)),
+                std::iter::from_fn(|| hop.peer.poll_command()).map(|command| (peer, command)),
             );
-            route.book_timers(turn);
+            hop.book_timers(turn);
         }
     }
 
@@ -442,28 +441,28 @@ impl Destination {
     }
 
     pub fn has_flights(&self) -> bool {
-        self.routes.iter().any(|route| route.in_flight() > 0)
+        self.hops.iter().any(|hop| hop.in_flight() > 0)
     }
 
     pub fn disconnect(&mut self, now: Now) {
-        for peer in 0..self.routes.len() {
-            self.routes[peer].peer.stop(now);
+        for peer in 0..self.hops.len() {
+            self.hops[peer].peer.stop(now);
             self.take_peer_events(peer, now);
         }
     }
 
     pub fn is_stopped(&self, spool: &Spool) -> bool {
-        self.books.is_settled(spool) && self.routes.iter().all(|route| route.peer.is_stopped())
+        self.books.is_settled(spool) && self.hops.iter().all(|hop| hop.peer.is_stopped())
     }
 
     pub fn status(&self, spool: &Spool) -> Status {
-        let peers = self.routes.iter().zip(&self.config.peers).map(|(route, peer)| PeerStatus {
+        let peers = self.hops.iter().zip(&self.config.peers).map(|(hop, peer)| PeerStatus {
             name: peer.name.clone(),
             address: peer.address.clone(),
-            state: route.peer.state_name(),
-            in_flight: route.in_flight(),
-            counters: route.counters,
-            last_error: route.peer.last_error.clone(),
+            state: hop.peer.state_name(),
+            in_flight: hop.in_flight(),
+            counters: hop.counters,
+            last_error: hop.peer.last_error.clone(),
         });
         Status {
             name: Self::NAME,

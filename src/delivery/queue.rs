@@ -30,7 +30,8 @@ pub struct Pending {
     /// The peer that last failed it.
     pub avoid: Option<usize>,
     pub suspicion: Suspicion,
-    session: u64,
+    /// The same for all records with one Session-Id.
+    pub session: u64,
     successor: Option<u64>,
 }
 

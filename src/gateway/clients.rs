@@ -11,7 +11,7 @@ use tracing::warn;
 use super::intake::Discarded;
 use crate::config;
 use crate::radius::verify::Discard;
-use crate::time::{Now, Throttle};
+use crate::time::{Now, Pacer, Throttle, Turn};
 
 /// The most lines about discards in one `Throttle::PERIOD`, however many sources are forged.
 const COMPLAINTS_MAX: usize = 32;
@@ -25,23 +25,21 @@ pub struct ClientCounters {
     pub discarded: u64,
 }
 
-#[derive(Clone, Default)]
 pub struct ClientState {
     pub counters: ClientCounters,
-    /// When the records so far would have been paid for at the client's rate.
-    paid_until: Duration,
+    pacer: Pacer,
 }
 
 impl ClientState {
-    /// Allows a burst of one second's worth.
-    pub fn is_within(&mut self, rate_limit: Option<usize>, now: Now) -> bool {
-        let Some(rate) = rate_limit else { return true };
-        let paid_until = self.paid_until.max(now.uptime) + Duration::from_secs(1) / rate as u32;
-        let is_within = paid_until <= now.uptime + Duration::from_secs(1);
-        if is_within {
-            self.paid_until = paid_until;
+    pub fn new(client: &config::Client) -> Self {
+        Self {
+            counters: ClientCounters::default(),
+            pacer: Pacer::new(client.rate_limit, Duration::from_secs(1)),
         }
-        is_within
+    }
+
+    pub fn is_within_rate(&mut self, now: Now) -> bool {
+        self.pacer.admit(&mut Turn::new(now))
     }
 }
 

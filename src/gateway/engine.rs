@@ -84,7 +84,7 @@ impl Engine {
             spool,
             replies: Replies::new(config.radius.reply_wait),
             retransmissions: RetransmissionCache::default(),
-            clients: vec![ClientState::default(); config.radius.clients.len()],
+            clients: config.radius.clients.iter().map(ClientState::new).collect(),
             discards: Discards::new(),
             counters: RadiusCounters::default(),
             losses: Throttle::default(),
@@ -170,7 +170,7 @@ impl Engine {
                 self.sessions.note_retry(digest, time);
                 last_seq
             }
-            Place::New(_) if !state.is_within(client.rate_limit, now) => {
+            Place::New(_) if !state.is_within_rate(now) => {
                 return self.discard(
                     &Discarded { source, client: Some(index), cause: Discard::RateLimited },
                     now,

@@ -1,5 +1,6 @@
 //! The built gateway, seen from outside by NASes and servers that share no code with it.
 
+mod balance;
 mod captures;
 mod commands;
 mod diameter;

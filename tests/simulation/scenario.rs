@@ -20,6 +20,7 @@ pub enum Sabotage {
 pub struct Scenario {
     pub reply: &'static str,
     pub peers: usize,
+    peer_options: &'static str,
     window: usize,
     pub spool_bytes_max: u64,
     pub sessions: usize,
@@ -43,7 +44,9 @@ impl Scenario {
     pub fn new(rng: &mut Rng, sabotage: Option<Sabotage>) -> Self {
         Self {
             reply: ["auto", "auto", "stored", "delivered"][rng.usize(..4)],
-            peers: rng.usize(1..=2),
+            peers: rng.usize(1..=3),
+            peer_options: ["", "", "weight: 1", "rate_limit: 200", "weight: 2, rate_limit: 100"]
+                [rng.usize(..5)],
             window: [4, 64, 2048][rng.usize(..3)],
             // Far below what the configuration allows, so that segments roll and the spool fills.
             spool_bytes_max: [1 << 20, 2 << 20, 4 << 20][rng.usize(..3)],
@@ -61,9 +64,9 @@ impl Scenario {
     }
 
     pub fn config(&self) -> Config {
-        let peers = ["{name: a, address: a.example.net}", "{name: b, address: b.example.net}"]
-            [..self.peers]
-            .join(", ");
+        let peer =
+            |name| format!("{{name: {name}, address: {name}.example.net, {}}}", self.peer_options);
+        let peers = ["a", "b", "c"].map(peer)[..self.peers].join(", ");
         let text = format!(
             "radius:
   reply: {reply}

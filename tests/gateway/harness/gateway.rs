@@ -99,6 +99,8 @@ pub struct Setup<'a> {
     /// Whole entries, with their braces.
     pub other_clients: &'a str,
     pub diameter: &'a str,
+    /// Further keys of the first peers' entries.
+    pub peers: &'a [&'a str],
     pub spool_dir: &'a str,
     pub spool: &'a str,
     pub sessions: &'a str,
@@ -118,6 +120,7 @@ impl Default for Setup<'_> {
             secret: SECRET,
             other_clients: "",
             diameter: "",
+            peers: &[],
             spool_dir: "spool",
             spool: "",
             sessions: "",
@@ -131,11 +134,11 @@ impl Setup<'_> {
     pub fn write(&self, folder: &Path, peers: &[SocketAddr]) {
         let Self { listen, radius, client, client_address, secret, other_clients, .. } = self;
         let Self { diameter, spool_dir, spool, sessions, .. } = self;
-        let peers = peers.iter().enumerate();
-        let peers = Value::from_iter(
-            peers
-                .map(|(index, address)| json!({"name": format!("aaa{index}"), "address": address})),
-        );
+        let peers = Vec::from_iter(peers.iter().enumerate().map(|(index, address)| {
+            let options = self.peers.get(index).unwrap_or(&"");
+            format!("{{name: aaa{index}, address: '{address}', {options}}}")
+        }));
+        let peers = format!("[{}]", peers.join(", "));
         let lab = format!("{{name: lab, address: {client_address}, secret: {secret}, {client}}}");
         let origin = "origin_host: gw.example.net, origin_realm: example.net";
         let mut text = format!(

@@ -2,14 +2,19 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
 use foldhash::HashMap;
 use serde::Serialize;
+use siphasher::sip::SipHasher13;
 
+use crate::config;
 use crate::diameter::peer::Peer;
-use crate::time::{Now, Turn};
+use crate::time::{Now, Pacer, Turn};
 
 const WINDOW_MIN: usize = 32;
 const LATE_MAX: usize = 16_384;
+/// A rate limit lets this much go at once, so that a late timer costs none of the rate.
+const PACING_LEAD: Duration = Duration::from_millis(20);
 /// Timeouts are found by looking at every flight, at most this often.
 const SCAN_GAP: Duration = Duration::from_millis(20);
 
@@ -24,11 +29,15 @@ pub struct Counters {
     pub stray_answers: u64,
 }
 
-pub struct Route {
+pub struct Hop {
     pub peer: Peer,
     pub counters: Counters,
     /// Requests time out and nothing is answered, whatever the watchdog says.
     pub is_stalled: bool,
+    priority: usize,
+    /// The weight, and a hash of the name.
+    share: Option<(f64, u64)>,
+    pacer: Pacer,
     /// The request in flight is under suspicion, and nothing may join it.
     is_exclusive: bool,
     /// By Hop-by-Hop identifier: the record, and when it was sent.
@@ -44,19 +53,24 @@ pub struct Route {
     last_answer: Duration,
 }
 
-impl Route {
-    pub fn new(peer: Peer, window: usize, timeout: Duration, hop_by_hop: u32) -> Self {
+impl Hop {
+    pub fn new(peer: &config::Peer, node: &config::Diameter, mut rng: Rng) -> Self {
         Self {
-            peer,
+            peer: Peer::new(peer.name.clone(), node.settings.clone(), rng.fork()),
+            priority: peer.priority,
+            share: peer
+                .weight
+                .map(|weight| (weight as f64, SipHasher13::new().hash(peer.name.as_bytes()))),
+            pacer: Pacer::new(peer.rate_limit, PACING_LEAD),
             counters: Counters::default(),
             is_stalled: false,
             is_exclusive: false,
             flights: HashMap::default(),
             late: HashMap::default(),
-            hop_by_hop,
-            window,
-            window_max: window,
-            timeout,
+            hop_by_hop: rng.u32(..),
+            window: node.window,
+            window_max: node.window,
+            timeout: node.settings.answer_timeout,
             scan_at: Duration::ZERO,
             last_answer: Duration::ZERO,
         }
@@ -66,9 +80,10 @@ impl Route {
         self.flights.len()
     }
 
-    pub fn has_room(&self, is_exclusive: bool) -> bool {
+    /// Whether a request may go out now.
+    pub fn admit(&mut self, is_exclusive: bool, turn: &mut Turn) -> bool {
         let window = if is_exclusive || self.is_exclusive { 1 } else { self.window };
-        self.flights.len() < window && !self.peer.is_congested()
+        self.flights.len() < window && !self.peer.is_congested() && self.pacer.admit(turn)
     }
 
     pub fn next_hop_by_hop(&self) -> u32 {
@@ -138,21 +153,32 @@ impl Route {
         seqs
     }
 
+    /// The lowest draw takes the session. This is rendezvous hashing: a peer that comes or goes
+    /// moves its own sessions and no others. A peer without a weight draws last.
+    fn draw(&self, session: u64) -> u64 {
+        self.share.map_or(u64::MAX, |(weight, name)| {
+            let uniform = (SipHasher13::new_with_keys(name, 0).hash(&session.to_le_bytes()) as f64
+                + 1.0)
+                / u64::MAX as f64;
+            // Positive floats are in the order of their bits.
+            (uniform.ln().abs() / weight).to_bits()
+        })
+    }
+
     pub fn book_timers(&self, turn: &mut Turn) {
         turn.wake(self.peer.deadline());
         turn.wake((!self.flights.is_empty()).then_some(self.scan_at));
     }
 }
 
-/// The route for the next record, or `None` if it must wait.
-///
-/// The first open peer takes the traffic. A stalled one gets one request at a time, by which
-/// it can recover, as long as a better one takes the rest.
-pub fn choose(routes: &[Route], avoid: Option<usize>, is_exclusive: bool) -> Option<usize> {
-    let open = routes.iter().enumerate().filter(|(_, route)| route.peer.is_open());
-    let (index, route) = open.min_by_key(|&(index, route)| {
-        let is_unfit = route.is_stalled && (route.in_flight() > 0 || avoid.is_some());
-        (is_unfit, avoid == Some(index))
-    })?;
-    route.has_room(is_exclusive).then_some(index)
+/// The open peer for a session's next record: by priority, then by weight, then in the order of
+/// the list. A stalled one gets one request at a time, by which it can recover, as long as a
+/// better one takes the rest.
+pub fn choose(hops: &mut [Hop], session: u64, avoid: Option<usize>) -> Option<&mut Hop> {
+    let open = hops.iter_mut().enumerate().filter(|(_, hop)| hop.peer.is_open());
+    let best = open.min_by_key(|(index, hop)| {
+        let is_unfit = hop.is_stalled && (hop.in_flight() > 0 || avoid.is_some());
+        (is_unfit, avoid == Some(*index), hop.priority, hop.draw(session))
+    });
+    best.map(|(_, hop)| hop)
 }

@@ -1,0 +1,138 @@
+//! The `diameter` section.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Result, count, domain_name, duration_or, is_domain_name, unique_name};
+use crate::diameter::base::Origin;
+use crate::diameter::peer;
+use crate::input::yaml::Node;
+
+#[derive(Clone)]
+pub struct Diameter {
+    pub settings: Arc<peer::Settings>,
+    pub destination_realm: Option<String>,
+    pub peers: Vec<Peer>,
+    /// The most requests in flight to one peer.
+    pub window: usize,
+    /// The codes that the operator has classed differently from RFC 6733.
+    pub result_codes: BTreeMap<ResultCode, ResultClass>,
+}
+
+#[derive(Clone)]
+pub struct Peer {
+    pub name: String,
+    /// `host:port`.
+    pub address: String,
+    /// The lowest that is open takes the traffic.
+    pub priority: usize,
+    pub weight: Option<usize>,
+    /// Requests a second.
+    pub rate_limit: Option<usize>,
+}
+
+/// A Result-Code, with vendor 0, or a vendor's Experimental-Result-Code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ResultCode {
+    pub vendor: u32,
+    pub code: u32,
+}
+
+/// What an answer means for its record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResultClass {
+    Delivered,
+    Retry,
+    Reject,
+}
+
+pub fn read(node: &Node, application: u32) -> Result<Diameter> {
+    let fields = node.fields(&[
+        "origin_host",
+        "origin_realm",
+        "destination_realm",
+        "peers",
+        "watchdog",
+        "answer_timeout",
+        "reconnect",
+        "window",
+        "result_codes",
+    ])?;
+    let origin = Origin {
+        host: domain_name(fields.require("origin_host")?)?,
+        realm: domain_name(fields.require("origin_realm")?)?,
+    };
+    let mut names = HashSet::new();
+    let peers = fields.require("peers")?.some_items(|peer| read_peer(peer, &mut names))?;
+    let settings = peer::Settings {
+        origin,
+        application,
+        watchdog: duration_or(&fields, "watchdog", Duration::from_secs(30))?,
+        answer_timeout: duration_or(&fields, "answer_timeout", Duration::from_secs(10))?,
+        reconnect: duration_or(&fields, "reconnect", Duration::from_secs(30))?,
+    };
+    Ok(Diameter {
+        settings: Arc::new(settings),
+        destination_realm: fields.optional("destination_realm", domain_name)?,
+        peers,
+        window: fields.optional("window", |node| count(node, 1..=8192))?.unwrap_or(2048),
+        result_codes: fields.optional("result_codes", read_result_codes)?.unwrap_or_default(),
+    })
+}
+
+/// `host:port`, with Diameter's own port if none is given.
+fn peer_address(text: &str) -> Option<String> {
+    const PORT: u16 = 3868;
+    if let Ok(address) = text.parse::<IpAddr>() {
+        return Some(SocketAddr::new(address, PORT).to_string());
+    }
+    if let Ok(address) = text.parse::<SocketAddr>() {
+        return (address.port() != 0).then(|| text.into());
+    }
+    let (host, port) = text
+        .rsplit_once(':')
+        .map_or(Some((text, PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
+    let is_mistyped_address = host.bytes().all(|b| b.is_ascii_digit() || b == b'.');
+    (is_domain_name(host) && !is_mistyped_address && port != 0).then(|| format!("{host}:{port}"))
+}
+
+fn read_peer(node: &Node, names: &mut HashSet<String>) -> Result<Peer> {
+    let fields = node.fields(&["name", "address", "priority", "weight", "rate_limit"])?;
+    let what = "a host and port, such as \"192.0.2.1:3868\", \"[2001:db8::1]:3868\" or \"aaa.example.net:3868\"";
+    Ok(Peer {
+        name: unique_name(&fields, names)?,
+        address: fields.require("address")?.convert(what, peer_address)?,
+        priority: fields.optional("priority", |node| count(node, 0..=65_535))?.unwrap_or(1),
+        weight: fields.optional("weight", |node| count(node, 1..=65_535))?,
+        rate_limit: fields.optional("rate_limit", |node| count(node, 1..=10_000_000))?,
+    })
+}
+
+fn read_result_codes(node: &Node) -> Result<BTreeMap<ResultCode, ResultClass>> {
+    let fields = node.fields(&["delivered", "retry", "reject"])?;
+    let mut classes = BTreeMap::new();
+    for (key, class) in [
+        ("delivered", ResultClass::Delivered),
+        ("retry", ResultClass::Retry),
+        ("reject", ResultClass::Reject),
+    ] {
+        for item in fields.get(key).map(Node::items).unwrap_or_default() {
+            let what =
+                "a Result-Code such as 5012, or a vendor's experimental one such as 10415/5030";
+            if classes.insert(item.convert(what, result_code)?, class).is_some() {
+                return Err(item.error("this code is listed twice"));
+            }
+        }
+    }
+    Ok(classes)
+}
+
+fn result_code(text: &str) -> Option<ResultCode> {
+    let (vendor, code) = text.split_once('/').unwrap_or(("0", text));
+    Some(ResultCode {
+        vendor: vendor.parse().ok()?,
+        code: code.parse().ok().filter(|code| *code >= 1000)?,
+    })
+}
