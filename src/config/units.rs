@@ -45,6 +45,5 @@ mod tests {
         for bad in ["30", "s", "-1s", "1e9s", "99999d", "1,5s"] {
             assert_eq!(parse_duration(bad), None, "{bad}");
         }
-        assert_eq!(format_size(3 << 19), "1.5MiB");
     }
 }

@@ -280,8 +280,11 @@ impl Spool {
         self.is_survey_stale |= !matches!(done, SpoolDone::Surveyed(Ok(_)));
         match done {
             SpoolDone::Appended(append, outcome) => {
-                self.last_append = now.uptime;
-                return self.log.finish(append, outcome, now);
+                let chunk = self.log.finish(append, outcome, now)?;
+                if !chunk.seqs.is_empty() {
+                    self.last_append = now.uptime;
+                }
+                return Some(chunk);
             }
             SpoolDone::Checkpointed(outcome) => self.checkpoints.finish(outcome, now),
             SpoolDone::Removed(outcome) => {
