@@ -133,6 +133,6 @@ fn result_code(text: &str) -> Option<ResultCode> {
     let (vendor, code) = text.split_once('/').unwrap_or(("0", text));
     Some(ResultCode {
         vendor: vendor.parse().ok()?,
-        code: code.parse().ok().filter(|code| *code >= 1000)?,
+        code: code.parse().ok().filter(|code| (3000..6000).contains(code))?,
     })
 }
