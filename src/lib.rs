@@ -20,6 +20,7 @@ pub mod sink;
 pub mod spool;
 pub mod text;
 pub mod time;
+pub mod tls;
 
 /// Property tests draw the same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
 #[cfg(test)]

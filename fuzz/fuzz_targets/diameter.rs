@@ -30,8 +30,8 @@ impl Link {
             match command {
                 LinkCommand::Connect => {
                     assert!(!std::mem::replace(&mut self.is_up, true));
-                    let local = [127, 0, 0, 1].into();
-                    self.peer.handle_link(LinkEvent::Connected { local }, self.now);
+                    let local = std::net::IpAddr::from([127, 0, 0, 1]);
+                    self.peer.handle_link(LinkEvent::Connected(local.into()), self.now);
                 }
                 LinkCommand::Write(bytes) => {
                     assert!(self.is_up);

@@ -7,7 +7,8 @@ use std::path::Path;
 use encoding_rs::Encoding;
 use ipnet::IpNet;
 
-use super::{ReplyMode, Result, count, duration, reply_mode, unique_name};
+use super::radius::reply_mode;
+use super::{ReplyMode, Result, count, duration, unique_name};
 use crate::input;
 use crate::input::yaml::{Fields, Node};
 use crate::radius::Secret;

@@ -1,14 +1,15 @@
 //! The `diameter` section.
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Result, count, domain_name, duration_or, is_domain_name, unique_name};
+use super::endpoint::{self, Location};
+use super::{Result, count, domain_name, duration_or, unique_name};
 use crate::diameter::base::Origin;
 use crate::diameter::peer;
-use crate::input::yaml::Node;
+use crate::input::yaml::{Fields, Node};
 
 #[derive(Clone)]
 pub struct Diameter {
@@ -21,11 +22,16 @@ pub struct Diameter {
     pub result_codes: BTreeMap<ResultCode, ResultClass>,
 }
 
+impl Diameter {
+    pub fn application_ids(&self, _entry: usize) -> Vec<u32> {
+        vec![self.settings.application]
+    }
+}
+
 #[derive(Clone)]
 pub struct Peer {
     pub name: String,
-    /// `host:port`.
-    pub address: String,
+    pub location: Location,
     /// The lowest that is open takes the traffic.
     pub priority: usize,
     pub weight: Option<usize>,
@@ -48,8 +54,8 @@ pub enum ResultClass {
     Reject,
 }
 
-pub fn read(node: &Node, application: u32) -> Result<Diameter> {
-    let fields = node.fields(&[
+pub fn read(node: &Node, application: u32, folder: &Path) -> Result<Diameter> {
+    let keys = [
         "origin_host",
         "origin_realm",
         "destination_realm",
@@ -59,13 +65,15 @@ pub fn read(node: &Node, application: u32) -> Result<Diameter> {
         "reconnect",
         "window",
         "result_codes",
-    ])?;
+    ];
+    let fields = node.fields(&[&keys, endpoint::SECTION_KEYS].concat())?;
     let origin = Origin {
         host: domain_name(fields.require("origin_host")?)?,
         realm: domain_name(fields.require("origin_realm")?)?,
     };
     let mut names = HashSet::new();
-    let peers = fields.require("peers")?.some_items(|peer| read_peer(peer, &mut names))?;
+    let peers =
+        fields.require("peers")?.some_items(|peer| read_peer(peer, &fields, folder, &mut names))?;
     let settings = peer::Settings {
         origin,
         application,
@@ -82,28 +90,17 @@ pub fn read(node: &Node, application: u32) -> Result<Diameter> {
     })
 }
 
-/// `host:port`, with Diameter's own port if none is given.
-fn peer_address(text: &str) -> Option<String> {
-    const PORT: u16 = 3868;
-    if let Ok(address) = text.parse::<IpAddr>() {
-        return Some(SocketAddr::new(address, PORT).to_string());
-    }
-    if let Ok(address) = text.parse::<SocketAddr>() {
-        return (address.port() != 0).then(|| text.into());
-    }
-    let (host, port) = text
-        .rsplit_once(':')
-        .map_or(Some((text, PORT)), |(host, port)| Some((host, port.parse().ok()?)))?;
-    let is_mistyped_address = host.bytes().all(|b| b.is_ascii_digit() || b == b'.');
-    (is_domain_name(host) && !is_mistyped_address && port != 0).then(|| format!("{host}:{port}"))
-}
-
-fn read_peer(node: &Node, names: &mut HashSet<String>) -> Result<Peer> {
-    let fields = node.fields(&["name", "address", "priority", "weight", "rate_limit"])?;
-    let what = "a host and port, such as \"192.0.2.1:3868\", \"[2001:db8::1]:3868\" or \"aaa.example.net:3868\"";
+fn read_peer(
+    node: &Node,
+    section: &Fields,
+    folder: &Path,
+    names: &mut HashSet<String>,
+) -> Result<Peer> {
+    let fields =
+        node.fields(&[&["name"], endpoint::KEYS, &["priority", "weight", "rate_limit"]].concat())?;
     Ok(Peer {
         name: unique_name(&fields, names)?,
-        address: fields.require("address")?.convert(what, peer_address)?,
+        location: endpoint::read(node, &fields, section, folder)?,
         priority: fields.optional("priority", |node| count(node, 0..=65_535))?.unwrap_or(1),
         weight: fields.optional("weight", |node| count(node, 1..=65_535))?,
         rate_limit: fields.optional("rate_limit", |node| count(node, 1..=10_000_000))?,

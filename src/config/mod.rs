@@ -2,12 +2,15 @@
 
 mod client;
 mod diameter;
+pub mod endpoint;
+pub mod radius;
 #[cfg(test)]
 mod tests;
+pub mod tls;
 pub mod units;
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,11 +19,14 @@ use std::time::Duration;
 pub use client::Client;
 pub use diameter::{Diameter, Peer, ResultClass, ResultCode};
 
+pub use radius::{Radius, ReplyMode};
+
+use crate::diameter::uri::is_domain_name;
 use crate::dictionary::Dictionaries;
 use crate::input::yaml::{Document, Fields, Node};
 use crate::input::{self, FileError};
 use crate::mapping::{self, DEFAULT_MAPPING, Plan};
-use crate::radius::clients::PrefixTable;
+
 use crate::session;
 
 type Result<T> = std::result::Result<T, FileError>;
@@ -33,23 +39,6 @@ pub struct Config {
     pub spool: Spool,
     pub sessions: session::Limits,
     pub mapping: Arc<Plan>,
-}
-
-pub struct Radius {
-    pub listen: Vec<SocketAddr>,
-    pub clients: Vec<Client>,
-    /// From an address to an index into `clients`.
-    pub prefixes: PrefixTable,
-    pub reply_wait: Duration,
-    pub threads: usize,
-}
-
-/// When the NAS is answered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReplyMode {
-    Auto,
-    Delivered,
-    Stored,
 }
 
 pub struct Spool {
@@ -82,11 +71,11 @@ impl Config {
         let document = Document::parse(&file.display().to_string(), text)?;
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
-        let radius = read_radius(top.require("radius")?, folder)?;
+        let radius = radius::read(top.require("radius")?, folder)?;
         let mapping = Arc::new(read_mapping(top.get("mappings"), folder)?);
         Ok(Self {
             radius,
-            diameter: diameter::read(top.require("diameter")?, mapping.application)?,
+            diameter: diameter::read(top.require("diameter")?, mapping.application, folder)?,
             spool: read_spool(top.require("spool")?, folder)?,
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
             mapping,
@@ -118,19 +107,6 @@ fn count(node: &Node, range: RangeInclusive<usize>) -> Result<usize> {
     })
 }
 
-fn reply_mode(node: &Node) -> Result<ReplyMode> {
-    node.choice(&[
-        ("auto", ReplyMode::Auto),
-        ("delivered", ReplyMode::Delivered),
-        ("stored", ReplyMode::Stored),
-    ])
-}
-
-fn is_domain_name(text: &str) -> bool {
-    (1..=255).contains(&text.len())
-        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
-}
-
 fn domain_name(node: &Node) -> Result<String> {
     node.convert("a domain name, such as example.net", |text| {
         is_domain_name(text).then(|| text.into())
@@ -148,28 +124,6 @@ fn unique_name(fields: &Fields, taken: &mut HashSet<String>) -> Result<String> {
     } else {
         Err(node.error("an earlier entry has this name"))
     }
-}
-
-fn read_radius(node: &Node, folder: &Path) -> Result<Radius> {
-    let fields = node.fields(&["listen", "clients", "reply", "reply_wait", "threads"])?;
-    let mut seen = HashSet::new();
-    let listen = fields.optional("listen", |list| {
-        list.some_items(|item| {
-            let address: SocketAddr =
-                item.parse("an address and port, such as \"0.0.0.0:1813\" or \"[::]:1813\"")?;
-            let is_new = address.port() == 0 || seen.insert(address);
-            if is_new { Ok(address) } else { Err(item.error("this address is listed twice")) }
-        })
-    })?;
-    let reply = fields.optional("reply", reply_mode)?.unwrap_or(ReplyMode::Auto);
-    let (clients, prefixes) = client::read_all(fields.require("clients")?, folder, reply)?;
-    Ok(Radius {
-        listen: listen.unwrap_or_else(|| vec![SocketAddr::from(([0; 4], 1813))]),
-        clients,
-        prefixes,
-        reply_wait: duration_or(&fields, "reply_wait", Duration::from_millis(500))?,
-        threads: fields.optional("threads", |node| count(node, 1..=64))?.unwrap_or(1),
-    })
 }
 
 fn read_spool(node: &Node, folder: &Path) -> Result<Spool> {

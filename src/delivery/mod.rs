@@ -458,7 +458,10 @@ impl Destination {
     pub fn status(&self, spool: &Spool) -> Status {
         let peers = self.hops.iter().zip(&self.config.peers).map(|(hop, peer)| PeerStatus {
             name: peer.name.clone(),
-            address: peer.address.clone(),
+            address: match &peer.location {
+                config::endpoint::Location::Fixed(e) => e.to_string(),
+                config::endpoint::Location::Discovered(d) => d.realm.clone(),
+            },
             state: hop.peer.state_name(),
             in_flight: hop.in_flight(),
             counters: hop.counters,

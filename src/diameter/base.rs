@@ -74,9 +74,11 @@ impl Origin {
 }
 
 /// The rest of a CER or CEA (§5.3).
-pub fn put_capabilities(writer: &mut Writer, local: IpAddr, acct_application: u32) {
+pub fn put_capabilities(writer: &mut Writer, locals: &[IpAddr], acct_application: u32) {
+    for local in locals {
+        writer.put_address(avp::HOST_IP_ADDRESS, local.to_canonical());
+    }
     writer
-        .put_address(avp::HOST_IP_ADDRESS, local.to_canonical())
         .put_u32(avp::VENDOR_ID, 0)
         .put(AvpHead::optional(avp::PRODUCT_NAME), PRODUCT_NAME.as_bytes())
         .put_u32(avp::ACCT_APPLICATION_ID, acct_application);

@@ -7,10 +7,12 @@ pub mod message;
 pub mod peer;
 #[cfg(test)]
 pub(crate) mod tests;
+pub mod uri;
 mod watchdog;
 pub mod writer;
 
 pub use message::{Avp, Avps, Header, Message};
+pub use uri::Uri;
 pub use writer::{AvpHead, Writer};
 
 /// Seconds from 1900, where Diameter's Time starts, to 1970.

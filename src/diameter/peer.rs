@@ -47,10 +47,23 @@ pub enum LinkCommand {
     Close,
 }
 
+/// Says why the other end's certificate is not that of an Origin-Host, if it is not.
+pub type HostCheck = Box<dyn Fn(&[u8]) -> Result<(), String> + Send>;
+
+pub struct Connection {
+    /// Our addresses. Only SCTP has more than one.
+    pub locals: Vec<IpAddr>,
+    pub host_check: Option<HostCheck>,
+}
+
+impl From<IpAddr> for Connection {
+    fn from(local: IpAddr) -> Self {
+        Self { locals: vec![local], host_check: None }
+    }
+}
+
 pub enum LinkEvent {
-    Connected {
-        local: IpAddr,
-    },
+    Connected(Connection),
     Received(Bytes),
     /// Hands the buffer back for reuse.
     Written(Vec<u8>),
@@ -98,6 +111,7 @@ pub struct Peer {
     pub last_error: Option<String>,
     settings: Arc<Settings>,
     state: State,
+    host_check: Option<HostCheck>,
     has_been_open: bool,
     failures: u32,
     framer: Framer,
@@ -120,6 +134,7 @@ impl Peer {
             last_error: None,
             settings,
             state: State::Closed { connect_at: Duration::ZERO },
+            host_check: None,
             has_been_open: false,
             failures: 0,
             framer: Framer::default(),
@@ -191,7 +206,8 @@ impl Peer {
     pub fn handle_link(&mut self, event: LinkEvent, now: Now) {
         match (event, &self.state) {
             (_, State::Closed { .. } | State::Stopped) => {}
-            (LinkEvent::Connected { local }, _) => {
+            (LinkEvent::Connected(Connection { locals, host_check }), _) => {
+                self.host_check = host_check;
                 self.state = State::WaitCea { deadline: now.uptime + self.settings.answer_timeout };
                 let id = self.next_request_id();
                 let mut cer = self.settings.origin.request(
@@ -199,7 +215,7 @@ impl Peer {
                     command::CAPABILITIES_EXCHANGE,
                     id,
                 );
-                base::put_capabilities(&mut cer, local, self.settings.application);
+                base::put_capabilities(&mut cer, &locals, self.settings.application);
             }
             (LinkEvent::Received(bytes), _) => self.framer.push(&bytes),
             (LinkEvent::Written(mut buffer), _) => {
@@ -339,6 +355,9 @@ impl Peer {
         else {
             return self.close("the peer's CEA lacks Origin-Host or Origin-Realm", false, now);
         };
+        if let Some(Err(cause)) = self.host_check.take().map(|check| check(host.data)) {
+            return self.close(&cause, false, now);
+        }
         if !(1..=255).contains(&realm.data.len()) {
             return self.close(
                 "the Origin-Realm in the peer's CEA is not a domain name",

@@ -14,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
+use super::discovery;
 use super::engine::{Engine, Output};
 use super::intake::{Intake, Reply};
 use super::link::Link;
@@ -21,6 +22,7 @@ use super::status::Status;
 use super::udp::{self, Listener};
 use crate::admin;
 use crate::config::Config;
+use crate::config::endpoint::{Found, Location};
 use crate::diameter::peer::LinkEvent;
 use crate::spool::OpenError;
 use crate::spool::disk::Directory;
@@ -41,7 +43,16 @@ pub enum StartError {
 
 pub enum Event {
     Done(Done),
-    Link { peer: usize, generation: u64, event: LinkEvent },
+    Link {
+        peer: usize,
+        generation: u64,
+        event: LinkEvent,
+    },
+    /// What an entry of `diameter.peers` now stands for.
+    Discovered {
+        entry: usize,
+        found: Result<Vec<Found>, String>,
+    },
     Status(oneshot::Sender<Status>),
 }
 
@@ -130,12 +141,20 @@ impl Daemon {
             ),
         }
         let lane = |name| spawn_lane(name, disk.clone(), events.clone());
-        let peers = config.diameter.peers.iter().enumerate();
+        for (entry, peer) in config.diameter.peers.iter().enumerate() {
+            if let Location::Discovered(realm) = &peer.location {
+                receivers.spawn(discovery::watch(
+                    entry,
+                    realm.clone(),
+                    config.diameter.application_ids(entry),
+                    events.clone(),
+                ));
+            }
+        }
         let wiring = Wiring {
             lanes: [lane("spool-append")?, lane("spool-read")?, lane("spool-keep")?],
-            links: peers
-                .map(|(index, peer)| Link::new(index, peer.address.clone(), events.clone()))
-                .collect(),
+            links: Vec::new(),
+            events,
             engine,
             clock,
             outlets,
@@ -171,7 +190,9 @@ struct Wiring {
     clock: Clock,
     /// By `Lane`.
     lanes: [mpsc::UnboundedSender<Job>; Lane::COUNT],
+    /// Grows with the peers that the engine comes to know.
     links: Vec<Link>,
+    events: mpsc::Sender<Event>,
     outlets: Vec<(Arc<Listener>, mpsc::Sender<Vec<Reply>>)>,
     addresses: Vec<SocketAddr>,
 }
@@ -235,6 +256,7 @@ impl Wiring {
                 self.engine.handle_link(peer, event, now);
             }
             Event::Link { .. } => {}
+            Event::Discovered { entry, found } => self.engine.handle_discovery(entry, found, now),
             Event::Status(asker) => {
                 let mut status = self.engine.status(now);
                 status.radius.listen.clone_from(&self.addresses);
@@ -252,7 +274,10 @@ impl Wiring {
             assert!(self.lanes[job.lane() as usize].send(job).is_ok(), "a spool thread has died");
         }
         for (peer, command) in output.links.drain(..) {
-            self.links[peer].obey(command);
+            while self.links.len() <= peer {
+                self.links.push(Link::new(self.links.len(), self.events.clone()));
+            }
+            self.links[peer].obey(command, self.engine.endpoint(peer));
         }
         output.replies.sort_by_key(|reply| reply.path.socket);
         while let Some(socket) = output.replies.last().map(|reply| reply.path.socket) {

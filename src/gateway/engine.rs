@@ -16,6 +16,7 @@ use super::replies::{Replies, Waiter};
 use super::status::{
     ClientStatus, RadiusCounters, RadiusStatus, SessionStatus, SpoolStatus, Status,
 };
+use crate::config::endpoint::{Endpoint, Found, Location};
 use crate::config::{Config, ReplyMode, WhenFull};
 use crate::delivery::{Destination, Ledger, Likeness};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
@@ -210,6 +211,21 @@ impl Engine {
 
     pub fn handle_link(&mut self, peer: usize, event: LinkEvent, now: Now) {
         self.destination.handle_link(peer, event, now);
+    }
+
+    pub fn endpoint(&self, peer: usize) -> Option<Arc<Endpoint>> {
+        match &self.config.diameter.peers[peer].location {
+            Location::Fixed(endpoint) => Some(endpoint.clone()),
+            Location::Discovered(_) => None,
+        }
+    }
+
+    pub fn handle_discovery(
+        &mut self,
+        _entry: usize,
+        _found: Result<Vec<Found>, String>,
+        _now: Now,
+    ) {
     }
 
     pub fn handle_done(&mut self, done: Done, now: Now) {

@@ -1,6 +1,7 @@
 //! The TCP connection to one Diameter peer.
 
 use std::io;
+use std::sync::Arc;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -9,13 +10,13 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use super::daemon::Event;
+use crate::config::endpoint::Endpoint;
 use crate::diameter::peer::{LinkCommand, LinkEvent};
 
 const READ_BYTES: usize = 64 << 10;
 
 pub struct Link {
     reporter: Reporter,
-    address: String,
     connection: Option<(JoinHandle<()>, mpsc::Sender<Vec<u8>>)>,
 }
 
@@ -37,20 +38,22 @@ impl Reporter {
 }
 
 impl Link {
-    pub fn new(peer: usize, address: String, events: mpsc::Sender<Event>) -> Self {
-        Self { reporter: Reporter { peer, generation: 0, events }, address, connection: None }
+    pub fn new(peer: usize, events: mpsc::Sender<Event>) -> Self {
+        Self { reporter: Reporter { peer, generation: 0, events }, connection: None }
     }
 
     pub fn is_current(&self, generation: u64) -> bool {
         generation == self.reporter.generation
     }
 
-    pub fn obey(&mut self, command: LinkCommand) {
+    /// `endpoint` is where `LinkCommand::Connect` leads.
+    pub fn obey(&mut self, command: LinkCommand, endpoint: Option<Arc<Endpoint>>) {
         match command {
             LinkCommand::Connect => {
-                self.obey(LinkCommand::Close);
+                self.obey(LinkCommand::Close, None);
+                let Some(address) = endpoint else { return };
                 let (writes, to_write) = mpsc::channel(1);
-                let (address, reporter) = (self.address.clone(), self.reporter.clone());
+                let reporter = self.reporter.clone();
                 let task = tokio::spawn(async move {
                     let cause = match serve(&address, to_write, &reporter).await {
                         Ok(()) => format!("{address} closed the connection"),
@@ -75,13 +78,13 @@ impl Link {
 }
 
 async fn serve(
-    address: &str,
+    address: &Endpoint,
     mut to_write: mpsc::Receiver<Vec<u8>>,
     reporter: &Reporter,
 ) -> io::Result<()> {
-    let mut stream = TcpStream::connect(address).await?;
+    let mut stream = TcpStream::connect(address.to_string()).await?;
     stream.set_nodelay(true)?;
-    reporter.report(LinkEvent::Connected { local: stream.local_addr()?.ip() }).await;
+    reporter.report(LinkEvent::Connected(stream.local_addr()?.ip().into())).await;
     let (mut reader, mut writer) = stream.split();
     // A failed write ends nothing: answers may be left to read, and then reading fails too.
     let write = async {

@@ -2,6 +2,7 @@
 
 mod clients;
 pub mod daemon;
+mod discovery;
 pub mod engine;
 pub mod intake;
 mod link;

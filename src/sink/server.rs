@@ -197,7 +197,7 @@ impl Server {
         };
 
         let mut cea = self.options.origin.answer(out, cer, result_code);
-        put_capabilities(&mut cea, link.local, application::BASE_ACCOUNTING);
+        put_capabilities(&mut cea, &[link.local], application::BASE_ACCOUNTING);
         asked.sort_unstable();
         asked.dedup();
         asked.retain(|id| ![application::BASE_ACCOUNTING, application::RELAY].contains(id));

@@ -11,5 +11,8 @@ mod peers;
 mod radius;
 mod replies;
 mod restart;
+mod routing;
 mod storage;
+mod streams;
+mod transports;
 mod tshark;

@@ -1,7 +1,7 @@
 //! The real engine between simulated NASes, servers, disk and clocks.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -424,7 +424,7 @@ impl World {
             let event = match (command, wire.mood) {
                 (LinkCommand::Close, _) => return Ok(()),
                 (_, Mood::Down) => LinkEvent::Failed("refused".into()),
-                _ => LinkEvent::Connected { local: [192, 0, 2, 98].into() },
+                _ => LinkEvent::Connected(IpAddr::from([192, 0, 2, 98]).into()),
             };
             self.send_to_gateway(
                 peer,

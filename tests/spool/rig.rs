@@ -127,11 +127,11 @@ impl Rig {
     }
 
     fn serve(&mut self, command: LinkCommand) -> Vec<LinkEvent> {
-        let local = [192, 0, 2, 2].into();
+        let local = IpAddr::from([192, 0, 2, 2]);
         let (bytes, result_for) = match (command, self.server) {
             (LinkCommand::Close, _) => return vec![],
             (_, None) => return vec![LinkEvent::Failed("down".into())],
-            (LinkCommand::Connect, _) => return vec![LinkEvent::Connected { local }],
+            (LinkCommand::Connect, _) => return vec![LinkEvent::Connected(local.into())],
             (LinkCommand::Write(bytes), Some(result_for)) => (bytes, result_for),
         };
         let origin = Origin { host: "server.example.net".into(), realm: "example.net".into() };
@@ -140,7 +140,7 @@ impl Rig {
             let length = u32::from_be_bytes([0, high, middle, low]) as usize;
             let request = Message::parse(rest.split_off(..length).unwrap()).unwrap();
             if request.header.command != command::ACCOUNTING {
-                put_capabilities(&mut origin.answer(&mut answers, &request, 2001), local, 3);
+                put_capabilities(&mut origin.answer(&mut answers, &request, 2001), &[local], 3);
                 continue;
             }
             let text = |code| str::from_utf8(request.find(code).unwrap().data).unwrap();

@@ -149,7 +149,9 @@ impl Bench {
         let wait = self.expire();
         assert!(take(&mut self.is_connecting));
         self.is_connected = true;
-        self.link(LinkEvent::Connected { local: "::ffff:127.0.0.1".parse().unwrap() });
+        self.link(LinkEvent::Connected(
+            "::ffff:127.0.0.1".parse::<std::net::IpAddr>().unwrap().into(),
+        ));
         wait
     }
 

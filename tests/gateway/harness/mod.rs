@@ -5,6 +5,7 @@ pub mod fleet;
 pub mod gateway;
 pub mod nas;
 pub mod outside;
+pub mod pki;
 pub mod server;
 
 use std::time::{Duration, Instant, SystemTime};

@@ -1,0 +1,1 @@
+//! Certificates and keys, as both kinds of TLS connection are configured.

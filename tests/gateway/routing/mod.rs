@@ -1,0 +1,1 @@
+//! Routes, redirects and overload reports.

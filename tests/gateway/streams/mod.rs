@@ -1,0 +1,1 @@
+//! RADIUS over TCP and TLS.

@@ -1,0 +1,1 @@
+//! Diameter over TLS and SCTP, through relays, and to peers from DNS.
