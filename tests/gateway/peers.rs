@@ -5,6 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use crate::harness::outside::{self, await_acrs, value};
 use crate::harness::*;
 
 const SESSION: &str = r#"Acct-Session-Id = "0000A1", User-Name = "alice@example.net", NAS-IP-Address = 192.0.2.1, NAS-Port = 7, Framed-IP-Address = 198.51.100.9, Class = 0x00ff00, Proxy-State = 0x0102"#;
@@ -32,11 +33,6 @@ fn radclient(gateway: &Gateway, kind: &str, attributes: &str) {
     assert!(process.stdout().contains("Received Accounting-Response"));
 }
 
-fn value<'a>(avps: &'a Value, name: &str) -> &'a Value {
-    let found = avps.as_array().unwrap().iter().find(|avp| avp["name"] == name);
-    found.map_or(&Value::Null, |avp| &avp["value"])
-}
-
 #[track_caller]
 fn assert_values(avps: &Value, wanted: Value) {
     for (name, wanted) in wanted.as_object().unwrap() {
@@ -46,12 +42,7 @@ fn assert_values(avps: &Value, wanted: Value) {
 
 fn a_session_arrives(interpreter: &str, script: &str) {
     let port = Server::down();
-    let mut server = Process::spawn(
-        Command::new(interpreter)
-            .arg(format!("{}/tests/peers/{script}", env!("CARGO_MANIFEST_DIR")))
-            .arg(port.address.port().to_string()),
-    );
-    server.await_line("ready");
+    let server = outside::start_peer(interpreter, script, &[&port.address.port().to_string()]);
     let setup = Setup { radius: "reply: delivered", ..Setup::default() };
     let mut gateway = Gateway::start(setup, &[port.address]);
     gateway.await_peer(0, "open");
@@ -63,10 +54,7 @@ fn a_session_arrives(interpreter: &str, script: &str) {
     gateway.assert_settles(4, 0);
     gateway.terminate();
 
-    let acrs: Vec<Value> = wait_for("the server's lines", || {
-        let acrs = Vec::from_iter(server.stdout().lines().filter_map(|line| line.parse().ok()));
-        (acrs.len() >= 4).then_some(acrs)
-    });
+    let acrs = await_acrs(&server, 4);
     for acr in &acrs {
         let header = json!([acr["errors"], acr["application"], acr["retransmitted"]]);
         assert_eq!(header, json!([[], 3, false]));
@@ -125,8 +113,7 @@ fn a_session_arrives(interpreter: &str, script: &str) {
 #[test]
 #[ignore = "needs radclient and python-diameter: run scripts/test"]
 fn radclient_to_python_diameter() {
-    let python = std::env::var("RADIAM_TEST_PYTHON").unwrap_or("python3".into());
-    a_session_arrives(&python, "acct_server.py");
+    a_session_arrives(&outside::python(), "acct_server.py");
 }
 
 #[test]

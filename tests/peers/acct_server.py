@@ -1,11 +1,13 @@
 """An accounting server on python-diameter. README.md beside this file describes its output."""
 
+import argparse
 import json
 import logging
 import os
 import sys
 from datetime import UTC, datetime
 
+from diameter.message import Message, MessageHeader, constants
 from diameter.message.avp import Avp
 from diameter.message.commands import AccountingRequest
 from diameter.node import Node
@@ -13,6 +15,7 @@ from diameter.node.application import Application
 
 BASE_ACCOUNTING = 3
 SUCCESS = 2001
+REDIRECT_INDICATION = 3006
 # The library gives these as bytes, but a DiameterIdentity is text.
 IDENTITIES = {"Origin-Host", "Origin-Realm", "Destination-Host", "Destination-Realm"}
 
@@ -55,6 +58,20 @@ def describe(avp: Avp, errors: list[str]) -> dict:
 class Accounting(Application):
     """Handles each request in the connection's thread, so that the lines keep their order."""
 
+    redirect_to: str | None = None
+
+    def redirect(self, request: AccountingRequest) -> None:
+        header = MessageHeader.from_bytes(request.header.as_bytes())
+        header.is_request, header.is_retransmit, header.is_error = False, False, True
+        values = {
+            constants.AVP_SESSION_ID: request.session_id,
+            constants.AVP_ORIGIN_HOST: self.node.origin_host.encode(),
+            constants.AVP_ORIGIN_REALM: self.node.realm_name.encode(),
+            constants.AVP_RESULT_CODE: REDIRECT_INDICATION,
+            constants.AVP_REDIRECT_HOST: self.redirect_to,
+        }
+        self.send_answer(Message(header, [Avp.new(code, value=v) for code, v in values.items()]))
+
     def handle_request(self, message: AccountingRequest) -> None:
         errors: list[str] = []
         line = {
@@ -65,6 +82,9 @@ class Accounting(Application):
             "errors": errors,
         }
         print(json.dumps(line), flush=True)
+        if self.redirect_to:
+            self.redirect(message)
+            return
         answer = self.generate_answer(message, result_code=SUCCESS)
         answer.accounting_record_type = message.accounting_record_type
         answer.accounting_record_number = message.accounting_record_number
@@ -72,13 +92,18 @@ class Accounting(Application):
 
 
 def main() -> None:
-    if len(sys.argv) != 2:
-        sys.exit("usage: acct_server.py PORT")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("port", type=int)
+    parser.add_argument("--name", default="python.example.net", help="its Origin-Host")
+    parser.add_argument("--redirect-to", metavar="URI", help="answer every ACR with 3006")
+    options = parser.parse_args()
     logging.basicConfig(level=logging.ERROR)
     keep_avps_as_received()
-    node = Node("python.example.net", "example.net", ["127.0.0.1"], tcp_port=int(sys.argv[1]))
-    gateway = node.add_peer("aaa://gw.example.net", "example.net")
-    node.add_application(Accounting(BASE_ACCOUNTING, is_acct_application=True), [gateway])
+    node = Node(options.name, "example.net", ["127.0.0.1"], tcp_port=options.port)
+    peers = [node.add_peer(f"aaa://{name}.example.net", "example.net") for name in ("gw", "relay")]
+    application = Accounting(BASE_ACCOUNTING, is_acct_application=True)
+    application.redirect_to = options.redirect_to
+    node.add_application(application, peers)
     node.start()
     print("ready", flush=True)
     sys.stdin.read()

@@ -1,4 +1,4 @@
-//! What some tests need from outside the repository: captures, and the right to make namespaces.
+//! What some tests need from outside the repository: captures, other people's peers, namespaces.
 
 use std::env;
 use std::fs;
@@ -9,9 +9,12 @@ use std::process::Command;
 
 use etherparse::{SlicedPacket, TransportSlice};
 use pcap_file::pcap::PcapReader;
+use serde_json::Value;
+
+use super::{Process, wait_for};
 
 /// Fails in CI. Elsewhere it leaves a note, past the capture of the test's output.
-fn skip<T>(reason: &str) -> Option<T> {
+pub fn skip<T>(reason: &str) -> Option<T> {
     assert!(env::var_os("CI").is_none_or(|value| value.is_empty()), "CI is set, and {reason}");
     let thread = std::thread::current();
     let _ = writeln!(std::io::stderr(), "skipped {}: {reason}", thread.name().unwrap_or("a test"));
@@ -54,4 +57,57 @@ pub fn unshare(kind: &str, probe: &[&str]) -> Option<Command> {
         Ok(output) => skip(String::from_utf8_lossy(&output.stderr).trim()),
         Err(error) => skip(&format!("unshare cannot be run: {error}")),
     }
+}
+
+/// The command line that runs the calling test alone.
+pub fn this_test() -> [String; 4] {
+    let program = env::current_exe().unwrap().display().to_string();
+    [program, "--ignored".into(), "--exact".into(), std::thread::current().name().unwrap().into()]
+}
+
+/// Runs the calling test again with `body` in a network namespace, where every port is free and
+/// nothing leads off the machine. The test must be an ignored one.
+pub fn in_own_network(body: impl FnOnce()) {
+    const INSIDE: &str = "RADIAM_TEST_IN_NAMESPACE";
+    if env::var_os(INSIDE).is_some() {
+        ip("link set lo up");
+        return body();
+    }
+    let Some(mut unshare) = unshare("--net", &["ip", "link", "set", "lo", "up"]) else { return };
+    let mut inner = Process::spawn(unshare.args(this_test()).arg("--nocapture").env(INSIDE, "1"));
+    // It has its own patience, and must live to end its children.
+    assert!(inner.child.wait().unwrap().success() && inner.stdout().contains(" 1 passed"));
+}
+
+#[track_caller]
+pub fn ip(words: &str) {
+    assert!(Command::new("ip").args(words.split(' ')).status().unwrap().success(), "ip {words}");
+}
+
+pub fn python() -> String {
+    env::var("RADIAM_TEST_PYTHON").unwrap_or("python3".into())
+}
+
+/// Starts a script of tests/peers, and waits until it is ready.
+#[track_caller]
+pub fn start_peer(interpreter: &str, script: &str, arguments: &[&str]) -> Process {
+    let script = format!("{}/tests/peers/{script}", env!("CARGO_MANIFEST_DIR"));
+    let mut peer = Process::spawn(Command::new(interpreter).arg(script).args(arguments));
+    peer.await_line("ready");
+    peer
+}
+
+/// What an accounting server of tests/peers has printed, once that is at least `count` ACRs.
+#[track_caller]
+pub fn await_acrs(server: &Process, count: usize) -> Vec<Value> {
+    wait_for("the server's lines", || {
+        let acrs = Vec::from_iter(server.stdout().lines().filter_map(|line| line.parse().ok()));
+        (acrs.len() >= count).then_some(acrs)
+    })
+}
+
+/// The value of an AVP among those that such a server has printed.
+pub fn value<'a>(avps: &'a Value, name: &str) -> &'a Value {
+    let found = avps.as_array().unwrap().iter().find(|avp| avp["name"] == name);
+    found.map_or(&Value::Null, |avp| &avp["value"])
 }
