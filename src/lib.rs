@@ -15,6 +15,7 @@ pub mod load;
 pub mod mapping;
 pub mod radius;
 pub mod record;
+pub mod route;
 pub mod session;
 pub mod sink;
 pub mod spool;

@@ -110,6 +110,10 @@ impl Pacer {
         Self { gap, lead: lead.saturating_sub(gap), paid_until: Duration::ZERO }
     }
 
+    pub fn is_limited(&self) -> bool {
+        !self.gap.is_zero()
+    }
+
     /// Whether an event may happen now. If not, the turn wakes when one may.
     pub fn admit(&mut self, turn: &mut Turn) -> bool {
         if self.gap.is_zero() {
@@ -120,6 +124,35 @@ impl Pacer {
             self.paid_until = self.paid_until.max(turn.now.uptime) + self.gap;
         }
         is_due
+    }
+}
+
+/// Counts events in this second and the last.
+#[derive(Clone, Copy, Default)]
+pub struct Meter {
+    second: u64,
+    counts: [u32; 2],
+}
+
+impl Meter {
+    fn counts_at(&self, now: Now) -> [u32; 2] {
+        match now.uptime.as_secs() - self.second {
+            0 => self.counts,
+            1 => [0, self.counts[0]],
+            _ => [0, 0],
+        }
+    }
+
+    #[inline]
+    pub fn note(&mut self, now: Now) {
+        let [current, last] = self.counts_at(now);
+        *self = Self { second: now.uptime.as_secs(), counts: [current.saturating_add(1), last] };
+    }
+
+    /// Events a second, lately.
+    pub fn rate(&self, now: Now) -> f64 {
+        let [current, last] = self.counts_at(now);
+        current.max(last).into()
     }
 }
 

@@ -68,7 +68,7 @@ fn framed(body: &[u8]) -> Vec<u8> {
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let settings = Settings {
         origin: origin(),
-        application: 3,
+        applications: vec![3.into()],
         watchdog: Duration::from_secs(30),
         answer_timeout: Duration::from_secs(10),
         reconnect: Duration::from_secs(30),

@@ -40,7 +40,7 @@ fn read(dir: &Path) -> Result<Value, OpenError> {
         return Ok(status);
     }
     let (stored, progress) = spool::inspect(&disk)?;
-    let ledger = Ledger::new(stored, progress.next_seq, progress.open.len(), progress.closed);
+    let ledger = Ledger::new(stored, progress.next_seq, progress.taken_up(), progress.closed);
     Ok(
         json!({"running": false, "ledger": ledger, "destinations": [{"name": Destination::NAME, "ledger": ledger}]}),
     )
@@ -101,10 +101,14 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
     if !reasons.is_empty() {
         writeln!(out, "discarded {reasons}")?;
     }
+    describe_routes(&status["destinations"][0], out)?;
     for peer in items(&status["destinations"]).flat_map(|destination| items(&destination["peers"]))
     {
-        let traffic =
-            counts(peer, &["requests", "in_flight", "errors", "timeouts", "stray_answers"], 1);
+        let traffic = counts(
+            peer,
+            &["requests", "in_flight", "errors", "redirects", "timeouts", "stray_answers"],
+            1,
+        );
         let cause = peer["last_error"].as_str().filter(|_| peer["state"] != "open");
         let cause = cause.map_or(String::new(), |cause| format!(" ({cause})"));
         writeln!(
@@ -120,6 +124,45 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
             "client    {}: {}",
             text(&client["name"]),
             counts(client, &["requests", "duplicates", "discarded"], 1)
+        )?;
+    }
+    Ok(())
+}
+
+fn describe_routes(destination: &Value, out: &mut impl Write) -> io::Result<()> {
+    let note = |lead, value: &Value| {
+        value.as_str().map_or(String::new(), |text| format!("; {lead}{text}"))
+    };
+    let is_alone = items(&destination["routes"]).count() == 1;
+    for route in items(&destination["routes"]) {
+        let notes =
+            note("", &route["trouble"]) + &note("last rejection: ", &route["last_rejection"]);
+        if !is_alone || !notes.is_empty() {
+            writeln!(
+                out,
+                "route     {}: {}{notes}",
+                text(&route["name"]),
+                counts(route, &["delivered", "pending", "rejected"], 2)
+            )?;
+        }
+        for realm in items(&route["realms"]) {
+            writeln!(
+                out,
+                "realm     {}: {} pending; {}",
+                text(&realm["name"]),
+                realm["pending"],
+                text(&realm["trouble"])
+            )?;
+        }
+    }
+    for report in items(&destination["overload"]) {
+        writeln!(
+            out,
+            "overload  {} {} asks for {}% less, for {} s more",
+            text(&report["type"]),
+            text(&report["name"]),
+            report["reduction_percent"],
+            report["seconds_left"]
         )?;
     }
     Ok(())

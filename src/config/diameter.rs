@@ -1,20 +1,26 @@
 //! The `diameter` section.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::endpoint::{self, Location};
-use super::{Result, count, domain_name, duration_or, unique_name};
+use super::{
+    Client, Result, count, domain_name, duration_or, is_domain_name, read_mapping, routes,
+    unique_name,
+};
 use crate::diameter::base::Origin;
 use crate::diameter::peer;
 use crate::input::yaml::{Fields, Node};
+use crate::route::Routes;
 
-#[derive(Clone)]
 pub struct Diameter {
     pub settings: Arc<peer::Settings>,
-    pub destination_realm: Option<String>,
+    pub routes: Arc<Routes>,
+    /// The hosts beside `peers` that a redirect may lead to, with `*` for any run of characters.
+    pub redirect_to: Vec<String>,
+    pub has_overload_control: bool,
     pub peers: Vec<Peer>,
     /// The most requests in flight to one peer.
     pub window: usize,
@@ -23,8 +29,11 @@ pub struct Diameter {
 }
 
 impl Diameter {
-    pub fn application_ids(&self, _entry: usize) -> Vec<u32> {
-        vec![self.settings.application]
+    /// Those of the routes that use this entry of `peers`, or all if none does.
+    pub fn application_ids(&self, entry: usize) -> Vec<u32> {
+        let is_used = self.routes.0.iter().any(|route| route.peers.contains(&entry));
+        let routes = self.routes.0.iter().filter(|route| !is_used || route.peers.contains(&entry));
+        Vec::from_iter(BTreeSet::from_iter(routes.map(|route| route.mapping.application.id)))
     }
 }
 
@@ -51,22 +60,27 @@ pub struct ResultCode {
 pub enum ResultClass {
     Delivered,
     Retry,
+    Redirect,
     Reject,
 }
 
-pub fn read(node: &Node, application: u32, folder: &Path) -> Result<Diameter> {
+/// Reads `routes` and `mappings` too, which `top` also has.
+pub fn read(top: &Fields, clients: &[Client], folder: &Path) -> Result<Diameter> {
     let keys = [
         "origin_host",
         "origin_realm",
-        "destination_realm",
         "peers",
         "watchdog",
         "answer_timeout",
         "reconnect",
         "window",
         "result_codes",
+        "redirect_to",
+        "overload_control",
     ];
-    let fields = node.fields(&[&keys, endpoint::SECTION_KEYS].concat())?;
+    let fields = top
+        .require("diameter")?
+        .fields(&[&keys, routes::INHERITED_KEYS, endpoint::SECTION_KEYS].concat())?;
     let origin = Origin {
         host: domain_name(fields.require("origin_host")?)?,
         realm: domain_name(fields.require("origin_realm")?)?,
@@ -74,16 +88,24 @@ pub fn read(node: &Node, application: u32, folder: &Path) -> Result<Diameter> {
     let mut names = HashSet::new();
     let peers =
         fields.require("peers")?.some_items(|peer| read_peer(peer, &fields, folder, &mut names))?;
+    let mapping = Arc::new(read_mapping(top.get("mappings"), folder)?);
+    let context = routes::Context { diameter: &fields, clients, peers: &peers, mapping, folder };
+    let routes = routes::read(top.get("routes"), &context)?;
+    let applications = BTreeSet::from_iter(routes.0.iter().map(|route| route.mapping.application));
     let settings = peer::Settings {
         origin,
-        application,
+        applications: Vec::from_iter(applications),
         watchdog: duration_or(&fields, "watchdog", Duration::from_secs(30))?,
         answer_timeout: duration_or(&fields, "answer_timeout", Duration::from_secs(10))?,
         reconnect: duration_or(&fields, "reconnect", Duration::from_secs(30))?,
     };
     Ok(Diameter {
         settings: Arc::new(settings),
-        destination_realm: fields.optional("destination_realm", domain_name)?,
+        routes: Arc::new(routes),
+        redirect_to: fields
+            .optional("redirect_to", |list| list.some_items(read_host_pattern))?
+            .unwrap_or_default(),
+        has_overload_control: fields.optional("overload_control", Node::flag)?.unwrap_or(true),
         peers,
         window: fields.optional("window", |node| count(node, 1..=8192))?.unwrap_or(2048),
         result_codes: fields.optional("result_codes", read_result_codes)?.unwrap_or_default(),
@@ -105,6 +127,13 @@ fn read_peer(
         weight: fields.optional("weight", |node| count(node, 1..=65_535))?,
         rate_limit: fields.optional("rate_limit", |node| count(node, 1..=10_000_000))?,
     })
+}
+
+fn read_host_pattern(node: &Node) -> Result<String> {
+    node.convert(
+        "a host such as aaa.example.net, or \"*.example.net\" for all under a domain",
+        |text| is_domain_name(text.strip_prefix("*.").unwrap_or(text)).then(|| text.into()),
+    )
 }
 
 fn read_result_codes(node: &Node) -> Result<BTreeMap<ResultCode, ResultClass>> {

@@ -4,6 +4,7 @@ mod client;
 mod diameter;
 pub mod endpoint;
 pub mod radius;
+mod routes;
 #[cfg(test)]
 mod tests;
 pub mod tls;
@@ -35,10 +36,9 @@ const SPOOL_BYTES_MIN: u64 = 16 << 20;
 
 pub struct Config {
     pub radius: Radius,
-    pub diameter: Diameter,
+    pub diameter: Arc<Diameter>,
     pub spool: Spool,
     pub sessions: session::Limits,
-    pub mapping: Arc<Plan>,
 }
 
 pub struct Spool {
@@ -55,7 +55,7 @@ pub enum WhenFull {
     Discard,
 }
 
-const SECTIONS: &[&str] = &["radius", "diameter", "spool", "sessions", "mappings"];
+const SECTIONS: &[&str] = &["radius", "diameter", "routes", "spool", "sessions", "mappings"];
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -72,13 +72,11 @@ impl Config {
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
         let radius = radius::read(top.require("radius")?, folder)?;
-        let mapping = Arc::new(read_mapping(top.get("mappings"), folder)?);
         Ok(Self {
+            diameter: Arc::new(diameter::read(&top, &radius.clients, folder)?),
             radius,
-            diameter: diameter::read(top.require("diameter")?, mapping.application, folder)?,
             spool: read_spool(top.require("spool")?, folder)?,
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
-            mapping,
         })
     }
 }

@@ -22,6 +22,7 @@ pub fn class(answer: &Message, reclassified: &BTreeMap<ResultCode, ResultClass>)
         result::COMMAND_UNSUPPORTED | result::INVALID_HDR_BITS | result::INVALID_AVP_BITS => {
             ResultClass::Reject
         }
+        result::REDIRECT_INDICATION if result_vendor(answer) == 0 => ResultClass::Redirect,
         2000..5000 => ResultClass::Retry,
         _ => ResultClass::Reject,
     }
@@ -57,14 +58,20 @@ impl Identity {
         }
     }
 
-    /// Whether nothing in the answer speaks of another record. An error answer may lack these AVPs.
-    pub fn is_answered_by(self, answer: &Message) -> bool {
-        answer.header.command == command::ACCOUNTING
+    /// `None` if anything in the answer speaks of another record. An error answer may lack these AVPs.
+    /// Otherwise, whether it has an overload report, which saves a second pass.
+    pub fn check_answer(self, answer: &Message) -> Option<bool> {
+        let mut has_report = false;
+        let is_own = answer.header.command == command::ACCOUNTING
             && answer.header.end_to_end == self.end_to_end
-            && answer.avps().filter(|found| found.vendor == 0).all(|found| match found.code {
-                avp::SESSION_ID => hash(found.data) == self.session_id_hash,
-                avp::ACCOUNTING_RECORD_NUMBER => found.unsigned32() == Some(self.number),
-                _ => true,
-            })
+            && answer.avps().filter(|found| found.vendor == 0).all(|found| {
+                has_report |= found.code == avp::OC_OLR;
+                match found.code {
+                    avp::SESSION_ID => hash(found.data) == self.session_id_hash,
+                    avp::ACCOUNTING_RECORD_NUMBER => found.unsigned32() == Some(self.number),
+                    _ => true,
+                }
+            });
+        is_own.then_some(has_report)
     }
 }

@@ -1,21 +1,22 @@
 //! Keeping a destination's ledger on the disk, and telling the spool what it may reclaim.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use super::queue::Queue;
+use super::backlog::Backlog;
 use crate::spool::disk::Handle;
 use crate::spool::job::{Chore, Job};
-use crate::spool::progress::{Closed, Progress, Save, Saved, put_held};
+use crate::spool::progress::{Closed, Home, Progress, Save, Saved, put_held};
 use crate::spool::rejected::{Filing, Rejection};
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Turn};
 
 /// What was closed within this time before a crash is sent again, with the T flag.
 const SAVE_PERIOD: Duration = Duration::from_millis(200);
-/// Records that pin a segment for this long are copied out of the log.
+/// Records that pin a file for this long are copied out of it.
 const HOLD_AFTER: Duration = Duration::from_secs(5);
 
 /// `stored` is the sum of the others.
@@ -31,42 +32,41 @@ pub struct Ledger {
 
 impl Ledger {
     /// `open` of the records below `next_seq` are pending.
-    pub fn new(stored: u64, next_seq: u64, open: usize, closed: Closed) -> Self {
+    pub fn new(stored: u64, next_seq: u64, open: u64, closed: Closed) -> Self {
         let Closed { delivered, rejected, left_out, lost } = closed;
-        Self {
-            stored,
-            delivered,
-            pending: stored - next_seq + open as u64,
-            rejected,
-            left_out,
-            lost,
-        }
+        Self { stored, delivered, pending: stored - next_seq + open, rejected, left_out, lost }
     }
 }
 
-/// What the running save will make true.
-#[derive(Clone, Copy, Default)]
-struct Saving {
+/// A save is due when this has changed.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Version {
     closed: Closed,
     durable_end: u64,
+    shelves: u64,
+}
+
+/// What the running save will make true.
+#[derive(Default)]
+struct Saving {
+    version: Version,
     horizon: u64,
-    next_seq: u64,
-    held_below: u64,
+    /// The records that it copies to the file of held ones, ascending.
+    held: Vec<u64>,
 }
 
 pub struct Books {
-    /// Every record below this is closed or in the queue.
-    pub next_seq: u64,
     pub closed: Closed,
     /// A restart would need nothing of the log below this.
     pub horizon: u64,
     file: Handle,
     generation: u64,
-    /// With the log's durable end. `None` until this process has written both slots.
-    saved: Option<(Closed, u64)>,
+    rules: u64,
+    /// `None` until this process has written both slots, and when records have a new home.
+    saved: Option<Version>,
     saving: Saving,
     saves: Chore,
-    held_below: u64,
+    may_have_held_file: bool,
     horizon_moved_at: Duration,
     hold_not_before: Duration,
     rejected_bytes: u64,
@@ -75,17 +75,17 @@ pub struct Books {
 }
 
 impl Books {
-    pub fn new(standing: &Standing) -> Self {
+    pub fn new(standing: &Standing, rules: u64) -> Self {
         Self {
-            next_seq: standing.progress.next_seq,
             closed: standing.progress.closed,
             horizon: 0,
             file: standing.file.clone(),
             generation: standing.generation,
+            rules,
             saved: None,
             saving: Saving::default(),
             saves: Chore::default(),
-            held_below: standing.held_below,
+            may_have_held_file: standing.has_held_file,
             horizon_moved_at: Duration::ZERO,
             hold_not_before: Duration::ZERO,
             rejected_bytes: standing.progress.rejected_bytes,
@@ -94,79 +94,119 @@ impl Books {
         }
     }
 
-    fn is_saved(&self, spool: &Spool) -> bool {
-        self.saved == Some((self.closed, spool.log.durable_end()))
+    fn version(&self, backlog: &Backlog, spool: &Spool) -> Version {
+        Version {
+            closed: self.closed,
+            durable_end: spool.log.durable_end(),
+            shelves: backlog.shelves.version,
+        }
     }
 
-    pub fn is_settled(&self, spool: &Spool) -> bool {
-        self.is_saved(spool) && !self.filings.is_running() && self.unfiled.seqs.is_empty()
+    fn is_saved(&self, backlog: &Backlog, spool: &Spool) -> bool {
+        self.saved == Some(self.version(backlog, spool))
+    }
+
+    pub fn is_settled(&self, backlog: &Backlog, spool: &Spool) -> bool {
+        self.is_saved(backlog, spool) && !self.filings.is_running() && self.unfiled.seqs.is_empty()
     }
 
     pub fn file(&mut self, rejection: &Rejection) {
         self.unfiled.add(rejection);
     }
 
-    pub fn advance(&mut self, queue: &Queue, spool: &Spool, turn: &mut Turn, jobs: &mut Vec<Job>) {
+    pub fn advance(
+        &mut self,
+        backlog: &mut Backlog,
+        spool: &Spool,
+        turn: &mut Turn,
+        jobs: &mut Vec<Job>,
+    ) {
         if !self.unfiled.seqs.is_empty() && self.filings.start(turn) {
             self.unfiled.offset = self.rejected_bytes;
             jobs.push(Job::File(std::mem::take(&mut self.unfiled)));
         }
-        let wants_hold = self.wants_hold(queue, spool, turn);
-        if (wants_hold || !self.is_saved(spool)) && self.saves.start(turn) {
-            jobs.push(Job::Save(self.save(queue, wants_hold, spool, turn.now)));
+        let wants_hold = !self.saves.is_running() && self.wants_hold(backlog, spool, turn);
+        if (wants_hold || !self.is_saved(backlog, spool)) && self.saves.start(turn) {
+            jobs.push(Job::Save(self.save(backlog, wants_hold, spool, turn.now)));
         }
     }
 
-    fn wants_hold(&self, queue: &Queue, spool: &Spool, turn: &mut Turn) -> bool {
-        let gain = || spool.log.bytes_below(self.next_seq) - spool.log.bytes_below(self.horizon);
-        queue.len() > 0
-            && self.saved.is_some()
-            && gain() > 2 * queue.bytes() as u64
-            && turn.is_due(self.hold_not_before)
-            && (!spool.can_store() || turn.is_due(self.horizon_moved_at + HOLD_AFTER))
+    fn wants_hold(&self, backlog: &Backlog, spool: &Spool, turn: &mut Turn) -> bool {
+        if backlog.memory_load() == 0 || self.saved.is_none() {
+            return false;
+        }
+        let patience = if spool.can_store() { HOLD_AFTER } else { Duration::ZERO };
+        let in_log =
+            || spool.log.bytes_below(backlog.next_seq) - spool.log.bytes_below(self.horizon);
+        let gain = backlog.shelves.pinned_bytes(patience, turn)
+            + if self.horizon < backlog.next_seq && turn.is_due(self.horizon_moved_at + patience) {
+                in_log()
+            } else {
+                0
+            };
+        gain > 2 * backlog.memory_bytes() as u64 && turn.is_due(self.hold_not_before)
     }
 
-    fn save(&mut self, queue: &Queue, wants_hold: bool, spool: &Spool, now: Now) -> Save {
-        let open = queue.sorted_seqs();
-        let held_count = open.partition_point(|&seq| seq < self.held_below);
-        let held = if wants_hold {
-            let mut frames = Vec::with_capacity(queue.bytes());
-            for (seq, pending) in open.iter().filter_map(|&seq| Some((seq, queue.get(seq)?))) {
-                put_held(&mut frames, seq, &pending.payload);
+    fn save(&mut self, backlog: &mut Backlog, wants_hold: bool, spool: &Spool, now: Now) -> Save {
+        let (mut horizon, mut needed, mut is_any_held) = (backlog.next_seq, BTreeMap::new(), false);
+        for record in backlog.in_memory() {
+            match record.home {
+                Home::Log => horizon = horizon.min(record.seq),
+                Home::Held => is_any_held = true,
+                Home::Shelf { id, index } => {
+                    let lowest = needed.entry(id).or_insert(index);
+                    *lowest = index.min(*lowest);
+                }
             }
+        }
+        self.saving = Saving { version: self.version(backlog, spool), horizon, held: Vec::new() };
+        let held = if wants_hold {
+            let mut records = Vec::from_iter(backlog.in_memory());
+            records.sort_unstable_by_key(|record| record.seq);
+            let mut frames = Vec::with_capacity(backlog.memory_bytes());
+            for record in records {
+                put_held(&mut frames, record.seq, &record.payload);
+                self.saving.held.push(record.seq);
+            }
+            self.may_have_held_file = true;
             Some(frames)
         } else {
-            (self.held_below > 0 && held_count == 0).then(Vec::new)
+            (self.may_have_held_file && !is_any_held).then(Vec::new)
         };
-        self.saving = Saving {
-            closed: self.closed,
-            durable_end: spool.log.durable_end(),
-            horizon: open.get(held_count).copied().unwrap_or(self.next_seq),
-            next_seq: self.next_seq,
-            held_below: if wants_hold { self.next_seq } else { 0 },
-        };
+        let mut open = Vec::from_iter(backlog.queue.records().map(|record| record.seq));
+        open.sort_unstable();
         let progress = Progress {
             durable_end: spool.log.durable_end(),
-            next_seq: self.next_seq,
+            next_seq: backlog.next_seq,
             open,
             closed: self.closed,
             rejected_bytes: self.rejected_bytes,
             time: spool.time(now),
+            rules: self.rules,
+            shelves: backlog.shelves.marks(&needed, now),
         };
-        Save { file: self.file.clone(), generation: self.generation, progress, held }
+        let trash = std::mem::take(&mut backlog.shelves.trash);
+        Save { file: self.file.clone(), generation: self.generation, progress, held, trash }
     }
 
-    pub fn finish_save(&mut self, saved: Saved, now: Now) {
+    pub fn finish_save(&mut self, saved: Saved, backlog: &mut Backlog, now: Now) {
         self.generation = saved.generation;
+        backlog.shelves.trash.extend(saved.trash);
         if self.saves.finish("save the progress of delivery", saved.progress, now).is_none() {
+            self.saved = None;
             return;
         }
         self.saves.rest(now.uptime + SAVE_PERIOD);
-        let mut horizon = self.saving.horizon;
+        let Saving { version, horizon, held } = std::mem::take(&mut self.saving);
+        self.saved = Some(version);
         match saved.held {
+            Some(Ok(())) if held.is_empty() => self.may_have_held_file = false,
             Some(Ok(())) => {
-                self.held_below = self.saving.held_below;
-                horizon = if self.held_below > 0 { self.saving.next_seq } else { horizon };
+                let in_memory = backlog.queue.records_mut().chain(backlog.shelves.tails_mut());
+                for record in in_memory.filter(|record| held.binary_search(&record.seq).is_ok()) {
+                    record.home = Home::Held;
+                }
+                self.saved = None;
             }
             Some(Err(cause)) => {
                 tracing::warn!(
@@ -179,7 +219,6 @@ impl Books {
         if horizon != self.horizon {
             (self.horizon, self.horizon_moved_at) = (horizon, now.uptime);
         }
-        self.saved = Some((self.saving.closed, self.saving.durable_end));
     }
 
     /// Returns the records that are now safely among the rejected.

@@ -1,5 +1,7 @@
 //! One peer, with the requests that are in flight to it.
 
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -8,10 +10,15 @@ use serde::Serialize;
 use siphasher::sip::SipHasher13;
 
 use crate::config;
+use crate::config::endpoint::Endpoint;
 use crate::diameter::peer::Peer;
-use crate::time::{Now, Pacer, Turn};
+use crate::route::Route;
+use crate::spool::progress::FlowKey;
+use crate::time::{Meter, Now, Pacer, Turn};
 
 const WINDOW_MIN: usize = 32;
+/// Where flows share a peer, each may have this many times the free part of the window.
+const WINDOW_SHARE: usize = 3;
 const LATE_MAX: usize = 16_384;
 /// A rate limit lets this much go at once, so that a late timer costs none of the rate.
 const PACING_LEAD: Duration = Duration::from_millis(20);
@@ -24,24 +31,53 @@ pub struct Counters {
     pub requests: u64,
     pub successes: u64,
     pub errors: u64,
+    pub redirects: u64,
     pub timeouts: u64,
     /// Answers that fit no request.
     pub stray_answers: u64,
 }
 
+/// Why there is a hop.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// An entry of `diameter.peers`. The rank and the weight are from DNS.
+    Entry {
+        entry: usize,
+        rank: usize,
+        weight: Option<u16>,
+    },
+    Redirect {
+        used_at: Duration,
+    },
+    /// No longer. It is taking its leave.
+    Retired,
+}
+
+struct Flight {
+    seq: u64,
+    flow: FlowKey,
+    sent_at: Duration,
+}
+
 pub struct Hop {
     pub peer: Peer,
+    pub endpoint: Arc<Endpoint>,
+    pub origin: Origin,
+    pub pacer: Pacer,
+    pub requests: Meter,
     pub counters: Counters,
     /// Requests time out and nothing is answered, whatever the watchdog says.
     pub is_stalled: bool,
     priority: usize,
-    /// The weight, and a hash of the name.
+    /// The entry's weight, and a hash of its name.
     share: Option<(f64, u64)>,
-    pacer: Pacer,
+    name_hash: u64,
     /// The request in flight is under suspicion, and nothing may join it.
     is_exclusive: bool,
-    /// By Hop-by-Hop identifier: the record, and when it was sent.
-    flights: HashMap<u32, (u64, Duration)>,
+    /// By Hop-by-Hop identifier.
+    flights: HashMap<u32, Flight>,
+    /// How many of them each flow has, unless there is only one.
+    flights_by_flow: Option<HashMap<FlowKey, usize>>,
     /// Requests that were given up on. A success for one still counts.
     late: HashMap<u32, u64>,
     hop_by_hop: u32,
@@ -54,14 +90,26 @@ pub struct Hop {
 }
 
 impl Hop {
-    pub fn new(peer: &config::Peer, node: &config::Diameter, mut rng: Rng) -> Self {
+    pub fn new(
+        name: String,
+        endpoint: Arc<Endpoint>,
+        origin: Origin,
+        node: &config::Diameter,
+        mut rng: Rng,
+    ) -> Self {
+        let hash = |name: &str| SipHasher13::new().hash(name.as_bytes());
+        let entry =
+            if let Origin::Entry { entry, .. } = origin { node.peers.get(entry) } else { None };
         Self {
-            peer: Peer::new(peer.name.clone(), node.settings.clone(), rng.fork()),
-            priority: peer.priority,
-            share: peer
-                .weight
-                .map(|weight| (weight as f64, SipHasher13::new().hash(peer.name.as_bytes()))),
-            pacer: Pacer::new(peer.rate_limit, PACING_LEAD),
+            name_hash: hash(&name),
+            peer: Peer::new(name, node.settings.clone(), rng.fork()),
+            endpoint,
+            origin,
+            priority: entry.map_or(0, |entry| entry.priority),
+            share: entry.and_then(|entry| Some((entry.weight? as f64, hash(&entry.name)))),
+            pacer: Pacer::new(entry.and_then(|entry| entry.rate_limit), PACING_LEAD),
+            requests: Meter::default(),
+            flights_by_flow: (!node.routes.is_single_flow()).then(HashMap::default),
             counters: Counters::default(),
             is_stalled: false,
             is_exclusive: false,
@@ -80,10 +128,41 @@ impl Hop {
         self.flights.len()
     }
 
-    /// Whether a request may go out now.
-    pub fn admit(&mut self, is_exclusive: bool, turn: &mut Turn) -> bool {
-        let window = if is_exclusive || self.is_exclusive { 1 } else { self.window };
-        self.flights.len() < window && !self.peer.is_congested() && self.pacer.admit(turn)
+    pub fn entry(&self) -> Option<usize> {
+        if let Origin::Entry { entry, .. } = self.origin { Some(entry) } else { None }
+    }
+
+    pub fn has_weight(&self) -> bool {
+        self.share.is_some() || matches!(self.origin, Origin::Entry { weight: Some(_), .. })
+    }
+
+    pub fn serves(&self, route: &Route) -> bool {
+        self.peer.is_open() && self.peer.offers(route.mapping.application.id)
+    }
+
+    pub fn retire(&mut self, now: Now) {
+        self.origin = Origin::Retired;
+        self.peer.stop(now);
+    }
+
+    /// Whether nothing is left of it.
+    pub fn is_gone(&self) -> bool {
+        self.origin == Origin::Retired && self.peer.is_finished() && self.flights.is_empty()
+    }
+
+    /// Whether the window has room for a request of this flow.
+    #[inline]
+    pub fn has_room(&self, flow: FlowKey, is_exclusive: bool) -> bool {
+        let has_room = match &self.flights_by_flow {
+            _ if is_exclusive || self.is_exclusive => self.flights.is_empty(),
+            None => self.flights.len() < self.window,
+            // A realm that never answers must leave part of the window to the others.
+            Some(counts) => {
+                let free = self.window_max.saturating_sub(self.flights.len());
+                counts.get(&flow).copied().unwrap_or(0) < self.window.min(WINDOW_SHARE * free)
+            }
+        };
+        has_room && !self.peer.is_congested()
     }
 
     pub fn next_hop_by_hop(&self) -> u32 {
@@ -91,11 +170,18 @@ impl Hop {
     }
 
     /// Notes that a request has gone out under `next_hop_by_hop`.
-    pub fn launch(&mut self, seq: u64, is_exclusive: bool, now: Now) {
+    pub fn launch(&mut self, seq: u64, flow: FlowKey, is_exclusive: bool, now: Now) {
         if self.flights.is_empty() {
             self.scan_at = now.uptime + self.timeout;
         }
-        self.flights.insert(self.hop_by_hop, (seq, now.uptime));
+        self.flights.insert(self.hop_by_hop, Flight { seq, flow, sent_at: now.uptime });
+        if let Some(counts) = &mut self.flights_by_flow {
+            *counts.entry(flow).or_default() += 1;
+        }
+        if let Origin::Redirect { used_at } = &mut self.origin {
+            *used_at = now.uptime;
+        }
+        self.requests.note(now);
         self.hop_by_hop = self.hop_by_hop.wrapping_add(1);
         self.is_exclusive = is_exclusive;
         self.counters.requests += 1;
@@ -103,12 +189,13 @@ impl Hop {
 
     /// The record that went out under this identifier, and whether it was given up on.
     pub fn find(&self, hop_by_hop: u32) -> Option<(u64, bool)> {
-        let in_time = self.flights.get(&hop_by_hop).map(|flight| (flight.0, false));
+        let in_time = self.flights.get(&hop_by_hop).map(|flight| (flight.seq, false));
         in_time.or_else(|| Some((*self.late.get(&hop_by_hop)?, true)))
     }
 
     pub fn land(&mut self, hop_by_hop: u32, now: Now) {
-        if self.flights.remove(&hop_by_hop).is_some() {
+        if let Some(flight) = self.flights.remove(&hop_by_hop) {
+            uncount(&mut self.flights_by_flow, flight.flow);
             self.window = self.window_max.min(self.window + 1);
             (self.is_stalled, self.is_exclusive, self.last_answer) = (false, false, now.uptime);
         } else {
@@ -122,7 +209,10 @@ impl Hop {
             self.late.clear();
         }
         let mut seqs = Vec::new();
-        for (hop_by_hop, (seq, _)) in self.flights.extract_if(|_, flight| flight.1 <= sent_by) {
+        for (hop_by_hop, Flight { seq, flow, .. }) in
+            self.flights.extract_if(|_, flight| flight.sent_at <= sent_by)
+        {
+            uncount(&mut self.flights_by_flow, flow);
             self.late.insert(hop_by_hop, seq);
             seqs.push(seq);
         }
@@ -143,7 +233,7 @@ impl Hop {
         }
         let (before, sent_by) = (self.flights.len(), now.uptime.saturating_sub(self.timeout));
         let seqs = self.abandon(sent_by);
-        let oldest = self.flights.values().map(|flight| flight.1).min().unwrap_or(now.uptime);
+        let oldest = self.flights.values().map(|flight| flight.sent_at).min().unwrap_or(now.uptime);
         self.scan_at = (oldest + self.timeout).max(now.uptime + SCAN_GAP);
         self.counters.timeouts += seqs.len() as u64;
         self.is_stalled |= !seqs.is_empty() && self.last_answer <= sent_by;
@@ -153,16 +243,16 @@ impl Hop {
         seqs
     }
 
-    /// The lowest draw takes the session. This is rendezvous hashing: a peer that comes or goes
-    /// moves its own sessions and no others. A peer without a weight draws last.
-    fn draw(&self, session: u64) -> u64 {
-        self.share.map_or(u64::MAX, |(weight, name)| {
-            let uniform = (SipHasher13::new_with_keys(name, 0).hash(&session.to_le_bytes()) as f64
-                + 1.0)
-                / u64::MAX as f64;
-            // Positive floats are in the order of their bits.
-            (uniform.ln().abs() / weight).to_bits()
-        })
+    /// The lowest takes the session. `place` is the entry's in the route's list.
+    #[inline]
+    pub fn preference(&self, session: u64, place: usize) -> impl Ord + use<> {
+        let (rank, weight) = match self.origin {
+            Origin::Entry { rank, weight, .. } => (rank, weight),
+            _ => (0, None),
+        };
+        // RFC 2782: a weight of 0 has a very small chance.
+        let in_dns = weight.map(|weight| (f64::from(weight).max(0.001), self.name_hash));
+        (self.priority, draw(self.share, session), place, rank, draw(in_dns, session))
     }
 
     pub fn book_timers(&self, turn: &mut Turn) {
@@ -171,14 +261,24 @@ impl Hop {
     }
 }
 
-/// The open peer for a session's next record: by priority, then by weight, then in the order of
-/// the list. A stalled one gets one request at a time, by which it can recover, as long as a
-/// better one takes the rest.
-pub fn choose(hops: &mut [Hop], session: u64, avoid: Option<usize>) -> Option<&mut Hop> {
-    let open = hops.iter_mut().enumerate().filter(|(_, hop)| hop.peer.is_open());
-    let best = open.min_by_key(|(index, hop)| {
-        let is_unfit = hop.is_stalled && (hop.in_flight() > 0 || avoid.is_some());
-        (is_unfit, avoid == Some(*index), hop.priority, hop.draw(session))
-    });
-    best.map(|(_, hop)| hop)
+fn uncount(counts: &mut Option<HashMap<FlowKey, usize>>, flow: FlowKey) {
+    if let Some(Entry::Occupied(mut count)) = counts.as_mut().map(|counts| counts.entry(flow)) {
+        *count.get_mut() -= 1;
+        if *count.get() == 0 {
+            count.remove();
+        }
+    }
+}
+
+/// Rendezvous hashing, from a weight and a hash of a name: a peer that comes or goes moves its own
+/// sessions and no others. A peer without a weight draws last.
+#[inline]
+fn draw(share: Option<(f64, u64)>, session: u64) -> u64 {
+    share.map_or(u64::MAX, |(weight, name)| {
+        let uniform = (SipHasher13::new_with_keys(name, 0).hash(&session.to_le_bytes()) as f64
+            + 1.0)
+            / u64::MAX as f64;
+        // Positive floats are in the order of their bits.
+        (uniform.ln().abs() / weight).to_bits()
+    })
 }

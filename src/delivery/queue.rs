@@ -1,4 +1,4 @@
-//! The pending records that are in memory, and the order in which they may leave.
+//! The pending records that may be sent, and the order in which they may leave.
 
 use std::cmp::Reverse;
 use std::collections::hash_map::Entry;
@@ -11,15 +11,19 @@ use foldhash::quality::FixedState;
 
 use super::answer::Identity;
 use super::poison::Suspicion;
+use super::redirect::Detour;
+use super::refusals::Likeness;
 use crate::record::Record;
-use crate::spool::progress::OPEN_MAX;
-use crate::time::Turn;
+use crate::route::Way;
+use crate::spool::progress::{FlowKey, Open};
+use crate::time::{Meter, Now, Turn};
 
-const BYTES_MAX: usize = 16 << 20;
+/// Flows without records are forgotten when there are this many more than records.
+const IDLE_FLOWS_MAX: usize = 4096;
 
 pub struct Pending {
-    /// An encoded `Record`.
-    pub payload: Box<[u8]>,
+    pub record: Open,
+    pub flow: FlowKey,
     /// A server may have it already, so it carries the T flag (RFC 6733 §3).
     pub is_in_doubt: bool,
     /// It is being written among the rejected.
@@ -29,34 +33,58 @@ pub struct Pending {
     pub identity: Identity,
     /// The peer that last failed it.
     pub avoid: Option<usize>,
+    pub detour: Detour,
     pub suspicion: Suspicion,
-    /// The same for all records with one Session-Id.
+    /// The same for all records of a flow with one Session-Id.
     pub session: u64,
     successor: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Flow {
+    /// The user's realm in lower case, if the records go there.
+    pub realm: Option<Box<str>>,
+    pub records: usize,
+    pub load: usize,
+    /// Why the last attempt failed, until a record is delivered.
+    pub trouble: Option<String>,
+    pub arrivals: Meter,
+    pub requests: Meter,
+    ready: VecDeque<u64>,
+    has_turn: bool,
 }
 
 /// Of each session only the oldest record is ever offered, which keeps the session in order.
 #[derive(Default)]
 pub struct Queue {
     open: HashMap<u64, Pending>,
-    bytes: usize,
+    load: usize,
     /// Each session's newest record.
     newest: HashMap<u64, u64>,
-    ready: VecDeque<u64>,
+    flows: HashMap<FlowKey, Flow>,
+    /// The flows that may have records ready.
+    pub turns: VecDeque<FlowKey>,
     waiting: BinaryHeap<Reverse<(Duration, u64)>>,
+    /// How many records of each likeness there are, if anybody will ask.
+    likenesses: Option<HashMap<Likeness, u32>>,
+}
+
+fn likeness(record: &Open) -> Option<Likeness> {
+    Record::decode(record.seq, &record.payload)
+        .map(|record| Likeness::new(record.session_key, record.fingerprint))
 }
 
 impl Queue {
+    pub fn new(tracks_likenesses: bool) -> Self {
+        Self { likenesses: tracks_likenesses.then(HashMap::default), ..Self::default() }
+    }
+
     pub fn len(&self) -> usize {
         self.open.len()
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    pub fn has_room(&self) -> bool {
-        self.open.len() < OPEN_MAX && self.bytes < BYTES_MAX
+    pub fn load(&self) -> usize {
+        self.load
     }
 
     pub fn get(&self, seq: u64) -> Option<&Pending> {
@@ -67,29 +95,73 @@ impl Queue {
         self.open.get_mut(&seq)
     }
 
-    pub fn sorted_seqs(&self) -> Vec<u64> {
-        let mut seqs: Vec<_> = self.open.keys().copied().collect();
-        seqs.sort_unstable();
-        seqs
+    pub fn has_like(&self, likeness: Likeness) -> bool {
+        self.likenesses.as_ref().is_some_and(|all| all.contains_key(&likeness))
     }
 
-    pub fn add(&mut self, seq: u64, payload: &[u8], is_in_doubt: bool) {
-        let session = Record::peek_made_serial(payload).unwrap_or_else(|| {
-            let id = Record::decode(seq, payload).map(|record| record.session_id);
+    pub fn records(&self) -> impl Iterator<Item = &Open> {
+        self.open.values().map(|pending| &pending.record)
+    }
+
+    pub fn records_mut(&mut self) -> impl Iterator<Item = &mut Open> {
+        self.open.values_mut().map(|pending| &mut pending.record)
+    }
+
+    pub fn flow(&self, key: FlowKey) -> Option<&Flow> {
+        self.flows.get(&key)
+    }
+
+    pub fn flow_mut(&mut self, key: FlowKey) -> Option<&mut Flow> {
+        self.flows.get_mut(&key)
+    }
+
+    pub fn flows(&self) -> impl Iterator<Item = (FlowKey, &Flow)> {
+        self.flows.iter().map(|(key, flow)| (*key, flow))
+    }
+
+    /// Makes the flow known, with the name of its realm.
+    pub fn introduce(&mut self, way: Way) {
+        if self.flows.len() > self.open.len() + IDLE_FLOWS_MAX {
+            self.flows.retain(|_, flow| flow.records > 0 || flow.has_turn);
+        }
+        let new = || Flow {
+            realm: way.realm.map(|realm| realm.to_ascii_lowercase().into()),
+            ..Flow::default()
+        };
+        self.flows.entry(way.key).or_insert_with(new);
+    }
+
+    pub fn add(&mut self, record: Open, key: FlowKey, is_in_doubt: bool, now: Now) {
+        let seq = record.seq;
+        let session = Record::peek_made_serial(&record.payload).unwrap_or_else(|| {
+            let id = Record::decode(seq, &record.payload).map(|record| record.session_id);
             FixedState::default().hash_one(id)
         });
+        let flow = self.flows.entry(key).or_default();
+        (flow.records, flow.load) = (flow.records + 1, flow.load + record.load());
+        flow.arrivals.note(now);
+        self.load += record.load();
+        // A session that takes two routes is in order on each, and waits on neither for the other.
+        let session =
+            session ^ key.realm ^ u64::from(key.route).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         match self.newest.insert(session, seq).and_then(|earlier| self.open.get_mut(&earlier)) {
             Some(earlier) => earlier.successor = Some(seq),
-            None => self.ready.push_back(seq),
+            None => flow.book_turn(key, &mut self.turns).push_back(seq),
         }
-        self.bytes += payload.len();
+        if let Some(all) = &mut self.likenesses
+            && let Some(likeness) = likeness(&record)
+        {
+            *all.entry(likeness).or_default() += 1;
+        }
         let pending = Pending {
-            payload: payload.into(),
+            record,
+            flow: key,
             is_in_doubt,
             is_rejected: false,
             attempts: 0,
             identity: Identity::default(),
             avoid: None,
+            detour: Detour::default(),
             suspicion: Suspicion::default(),
             session,
             successor: None,
@@ -97,26 +169,37 @@ impl Queue {
         self.open.insert(seq, pending);
     }
 
-    /// The record to send next. It stays so until `pop`.
-    pub fn peek(&mut self) -> Option<(u64, &mut Pending)> {
+    /// The record to send next of a flow that was taken from `turns`. It stays so until
+    /// `Flow::pop`. After `None` the flow must not be put back.
+    pub fn peek(&mut self, key: FlowKey) -> Option<(&mut Pending, &mut Flow)> {
+        let flow = self.flows.get_mut(&key)?;
         // A late answer can close a record while it is queued.
-        while self
+        while flow
             .ready
             .front()
             .is_some_and(|seq| self.open.get(seq).is_none_or(|pending| pending.is_rejected))
         {
-            self.ready.pop_front();
+            flow.ready.pop_front();
         }
-        let seq = *self.ready.front()?;
-        Some((seq, self.open.get_mut(&seq)?))
+        flow.has_turn = !flow.ready.is_empty();
+        Some((self.open.get_mut(flow.ready.front()?)?, flow))
     }
 
-    pub fn pop(&mut self) {
-        self.ready.pop_front();
+    fn ready_of(&mut self, seq: u64) -> Option<&mut VecDeque<u64>> {
+        let key = self.open.get(&seq)?.flow;
+        Some(self.flows.get_mut(&key)?.book_turn(key, &mut self.turns))
     }
 
     pub fn retry_first(&mut self, seq: u64) {
-        self.ready.push_front(seq);
+        if let Some(ready) = self.ready_of(seq) {
+            ready.push_front(seq);
+        }
+    }
+
+    pub fn retry_last(&mut self, seq: u64) {
+        if let Some(ready) = self.ready_of(seq) {
+            ready.push_back(seq);
+        }
     }
 
     pub fn retry_at(&mut self, seq: u64, at: Duration) {
@@ -128,18 +211,46 @@ impl Queue {
             && turn.is_due(at)
         {
             self.waiting.pop();
-            self.ready.push_back(seq);
+            self.retry_last(seq);
         }
     }
 
-    /// Lets the session's next record go.
-    pub fn close(&mut self, seq: u64) {
-        let Some(pending) = self.open.remove(&seq) else { return };
-        self.bytes -= pending.payload.len();
-        match (pending.successor, self.newest.entry(pending.session)) {
-            (Some(successor), _) => self.ready.push_back(successor),
-            (None, Entry::Occupied(newest)) => _ = newest.remove(),
-            (None, Entry::Vacant(_)) => {}
+    pub fn next_retry(&self) -> Option<Duration> {
+        self.waiting.peek().map(|first| first.0.0)
+    }
+
+    /// Lets the session's next record go. Returns the record's flow.
+    pub fn close(&mut self, seq: u64) -> Option<&mut Flow> {
+        let pending = self.open.remove(&seq)?;
+        self.load -= pending.record.load();
+        if let Some(all) = &mut self.likenesses
+            && let Some(Entry::Occupied(mut count)) =
+                likeness(&pending.record).map(|own| all.entry(own))
+        {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
         }
+        match pending.successor {
+            Some(successor) => self.retry_last(successor),
+            None => _ = self.newest.remove(&pending.session),
+        }
+        let flow = self.flows.get_mut(&pending.flow)?;
+        (flow.records, flow.load) = (flow.records - 1, flow.load - pending.record.load());
+        Some(flow)
+    }
+}
+
+impl Flow {
+    fn book_turn(&mut self, key: FlowKey, turns: &mut VecDeque<FlowKey>) -> &mut VecDeque<u64> {
+        if !std::mem::replace(&mut self.has_turn, true) {
+            turns.push_back(key);
+        }
+        &mut self.ready
+    }
+
+    pub fn pop(&mut self) {
+        self.ready.pop_front();
     }
 }

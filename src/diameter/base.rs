@@ -1,5 +1,6 @@
 //! The messages of the base protocol (RFC 6733 §5), for either end of a connection.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use super::codes::{application, avp, command, flag, result};
@@ -15,6 +16,34 @@ const PRODUCT_NAME: &str = "radiam";
 pub struct Origin {
     pub host: String,
     pub realm: String,
+}
+
+/// An accounting application.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Application {
+    pub id: u32,
+    /// 0 unless it is vendor-specific.
+    pub vendor: u32,
+}
+
+impl From<u32> for Application {
+    fn from(id: u32) -> Self {
+        Self { id, vendor: 0 }
+    }
+}
+
+impl Application {
+    /// §9.7.1: one AVP or the other, never both.
+    #[inline]
+    pub fn put(self, writer: &mut Writer) {
+        if self.vendor == 0 {
+            writer.put_u32(avp::ACCT_APPLICATION_ID, self.id);
+            return;
+        }
+        let group = writer.begin_group(avp::VENDOR_SPECIFIC_APPLICATION_ID);
+        writer.put_u32(avp::VENDOR_ID, self.vendor).put_u32(avp::ACCT_APPLICATION_ID, self.id);
+        writer.end_group(group);
+    }
 }
 
 impl Origin {
@@ -59,12 +88,12 @@ impl Origin {
     }
 
     /// Answers a request that is neither a CER nor for an application that the caller serves.
-    pub fn answer_other(&self, out: &mut Vec<u8>, request: &Message, own_application: u32) {
+    pub fn answer_other(&self, out: &mut Vec<u8>, request: &Message, is_own_application: bool) {
         let header = request.header;
         let result_code = match header.command {
             _ if header.has(flag::ERROR) => result::INVALID_HDR_BITS,
             command::DEVICE_WATCHDOG | command::DISCONNECT_PEER => result::SUCCESS,
-            _ if [application::COMMON, own_application].contains(&header.application) => {
+            _ if is_own_application || header.application == application::COMMON => {
                 result::COMMAND_UNSUPPORTED
             }
             _ => result::APPLICATION_UNSUPPORTED,
@@ -74,17 +103,21 @@ impl Origin {
 }
 
 /// The rest of a CER or CEA (§5.3).
-pub fn put_capabilities(writer: &mut Writer, locals: &[IpAddr], acct_application: u32) {
+pub fn put_capabilities(writer: &mut Writer, locals: &[IpAddr], applications: &[Application]) {
     for local in locals {
         writer.put_address(avp::HOST_IP_ADDRESS, local.to_canonical());
     }
     writer
         .put_u32(avp::VENDOR_ID, 0)
-        .put(AvpHead::optional(avp::PRODUCT_NAME), PRODUCT_NAME.as_bytes())
-        .put_u32(avp::ACCT_APPLICATION_ID, acct_application);
+        .put(AvpHead::optional(avp::PRODUCT_NAME), PRODUCT_NAME.as_bytes());
+    let vendors = BTreeSet::from_iter(applications.iter().map(|application| application.vendor));
+    for vendor in vendors.into_iter().filter(|&vendor| vendor != 0) {
+        writer.put_u32(avp::SUPPORTED_VENDOR_ID, vendor);
+    }
+    applications.iter().for_each(|application| application.put(writer));
     // RFC 7155 §1.4: this is how NASREQ is advertised, even for accounting alone.
-    if acct_application == application::NASREQ {
-        writer.put_u32(avp::AUTH_APPLICATION_ID, acct_application);
+    if applications.contains(&application::NASREQ.into()) {
+        writer.put_u32(avp::AUTH_APPLICATION_ID, application::NASREQ);
     }
 }
 

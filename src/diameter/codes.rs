@@ -23,30 +23,47 @@ pub mod flag {
 }
 
 pub mod avp {
+    pub const PROXY_STATE: u32 = 33;
     pub const HOST_IP_ADDRESS: u32 = 257;
     pub const AUTH_APPLICATION_ID: u32 = 258;
     pub const ACCT_APPLICATION_ID: u32 = 259;
     pub const VENDOR_SPECIFIC_APPLICATION_ID: u32 = 260;
+    pub const REDIRECT_HOST_USAGE: u32 = 261;
+    pub const REDIRECT_MAX_CACHE_TIME: u32 = 262;
     pub const SESSION_ID: u32 = 263;
     pub const ORIGIN_HOST: u32 = 264;
+    pub const SUPPORTED_VENDOR_ID: u32 = 265;
     pub const VENDOR_ID: u32 = 266;
     pub const RESULT_CODE: u32 = 268;
     pub const PRODUCT_NAME: u32 = 269;
     pub const DISCONNECT_CAUSE: u32 = 273;
     pub const FAILED_AVP: u32 = 279;
+    pub const PROXY_HOST: u32 = 280;
     pub const ERROR_MESSAGE: u32 = 281;
+    pub const ROUTE_RECORD: u32 = 282;
     pub const DESTINATION_REALM: u32 = 283;
     pub const PROXY_INFO: u32 = 284;
+    pub const REDIRECT_HOST: u32 = 292;
+    pub const DESTINATION_HOST: u32 = 293;
     pub const ORIGIN_REALM: u32 = 296;
     pub const EXPERIMENTAL_RESULT: u32 = 297;
     pub const EXPERIMENTAL_RESULT_CODE: u32 = 298;
     pub const ACCOUNTING_RECORD_TYPE: u32 = 480;
     pub const ACCOUNTING_RECORD_NUMBER: u32 = 485;
+    // RFC 7683 §7.
+    pub const OC_SUPPORTED_FEATURES: u32 = 621;
+    pub const OC_FEATURE_VECTOR: u32 = 622;
+    pub const OC_OLR: u32 = 623;
+    pub const OC_SEQUENCE_NUMBER: u32 = 624;
+    pub const OC_VALIDITY_DURATION: u32 = 625;
+    pub const OC_REPORT_TYPE: u32 = 626;
+    pub const OC_REDUCTION_PERCENTAGE: u32 = 627;
 }
 
 pub mod result {
     pub const SUCCESS: u32 = 2001;
     pub const COMMAND_UNSUPPORTED: u32 = 3001;
+    pub const REDIRECT_INDICATION: u32 = 3006;
     pub const APPLICATION_UNSUPPORTED: u32 = 3007;
     pub const INVALID_HDR_BITS: u32 = 3008;
     pub const INVALID_AVP_BITS: u32 = 3009;

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use tracing::{info, warn};
 
 use super::Message;
-use super::base::{self, Origin};
+use super::base::{self, Application, Origin};
 use super::codes::{REBOOTING, application, avp, command, flag};
 use super::framer::Framer;
 use super::watchdog::{self, Action, Watchdog};
@@ -32,7 +32,7 @@ const OUTPUT_BYTES_MAX: usize = 4 << 20;
 #[derive(Debug)]
 pub struct Settings {
     pub origin: Origin,
-    pub application: u32,
+    pub applications: Vec<Application>,
     pub watchdog: Duration,
     /// Also bounds connecting and the capabilities exchange.
     pub answer_timeout: Duration,
@@ -106,8 +106,11 @@ enum State {
 
 pub struct Peer {
     pub name: String,
-    /// The Origin-Realm of the last CEA.
+    /// The Origin-Host and Origin-Realm of the last CEA.
+    pub host: Vec<u8>,
     pub realm: Vec<u8>,
+    /// Those of our applications that it offered.
+    common: Vec<u32>,
     pub last_error: Option<String>,
     settings: Arc<Settings>,
     state: State,
@@ -130,7 +133,9 @@ impl Peer {
     pub fn new(name: String, settings: Arc<Settings>, mut rng: Rng) -> Self {
         Self {
             name,
+            host: Vec::new(),
             realm: Vec::new(),
+            common: Vec::new(),
             last_error: None,
             settings,
             state: State::Closed { connect_at: Duration::ZERO },
@@ -152,6 +157,10 @@ impl Peer {
         matches!(&self.state, State::Open { watchdog, .. } if watchdog.state == watchdog::State::Okay)
     }
 
+    pub fn offers(&self, application: u32) -> bool {
+        self.common.contains(&application)
+    }
+
     /// The first attempt to connect has not ended yet.
     pub fn is_starting(&self) -> bool {
         !self.has_been_open && self.last_error.is_none() && !self.is_stopped()
@@ -159,6 +168,11 @@ impl Peer {
 
     pub fn is_stopped(&self) -> bool {
         matches!(self.state, State::Stopped)
+    }
+
+    /// Stopped, and with nothing left to poll.
+    pub fn is_finished(&self) -> bool {
+        self.is_stopped() && self.command.is_none() && self.failover.is_none()
     }
 
     pub fn state_name(&self) -> &'static str {
@@ -215,7 +229,7 @@ impl Peer {
                     command::CAPABILITIES_EXCHANGE,
                     id,
                 );
-                base::put_capabilities(&mut cer, &locals, self.settings.application);
+                base::put_capabilities(&mut cer, &locals, &self.settings.applications);
             }
             (LinkEvent::Received(bytes), _) => self.framer.push(&bytes),
             (LinkEvent::Written(mut buffer), _) => {
@@ -339,12 +353,17 @@ impl Peer {
     }
 
     fn handle_cea(&mut self, cea: &Message, now: Now) {
-        let wanted = self.settings.application;
         if cea.result_code().is_none_or(|code| code / 1000 != 2) {
             let cause = format!("the peer refused our CER: {}", cea.describe_result());
             return self.close(&cause, false, now);
         }
-        if !base::applications(cea).any(|id| id == wanted || id == application::RELAY) {
+        let own = || self.settings.applications.iter().map(|application| application.id);
+        let is_offered = |wanted: &u32| {
+            base::applications(cea).any(|id| id == *wanted || id == application::RELAY)
+        };
+        self.common = own().filter(is_offered).collect();
+        if self.common.is_empty() {
+            let wanted = Vec::from_iter(own().map(|id| id.to_string())).join(" or ");
             return self.close(
                 &format!("the peer does not offer application {wanted}"),
                 false,
@@ -365,7 +384,7 @@ impl Peer {
                 now,
             );
         }
-        self.realm = realm.data.to_vec();
+        (self.host, self.realm) = (host.data.to_vec(), realm.data.to_vec());
         let is_first = !std::mem::replace(&mut self.has_been_open, true);
         if is_first {
             info!(peer = self.name, host = printable(host.data), "peer is open");
@@ -380,7 +399,9 @@ impl Peer {
         if self.output.len() > OUTPUT_BYTES_MAX {
             return self.close("the peer sends requests and reads no answers", false, now);
         }
-        self.settings.origin.answer_other(&mut self.output, request, self.settings.application);
+        let is_own =
+            self.settings.applications.iter().any(|own| own.id == request.header.application);
+        self.settings.origin.answer_other(&mut self.output, request, is_own);
         if request.header.command == command::DISCONNECT_PEER
             && !request.header.has(flag::ERROR)
             && matches!(self.state, State::Open { .. })

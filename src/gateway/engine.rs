@@ -16,9 +16,9 @@ use super::replies::{Replies, Waiter};
 use super::status::{
     ClientStatus, RadiusCounters, RadiusStatus, SessionStatus, SpoolStatus, Status,
 };
-use crate::config::endpoint::{Endpoint, Found, Location};
+use crate::config::endpoint::{Endpoint, Found};
 use crate::config::{Config, ReplyMode, WhenFull};
-use crate::delivery::{Destination, Ledger, Likeness};
+use crate::delivery::{Claim, Destination, Ledger, Likeness};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
 use crate::radius::Packet;
 use crate::radius::cache::RetransmissionCache;
@@ -38,7 +38,7 @@ const STOP_WAIT: Duration = Duration::from_secs(3);
 pub struct Output {
     pub jobs: Vec<Job>,
     pub replies: Vec<Reply>,
-    /// By index into `diameter.peers`.
+    /// By the index that `Engine::endpoint` takes.
     pub links: Vec<(usize, LinkCommand)>,
 }
 
@@ -70,16 +70,26 @@ impl Engine {
         let host = config.diameter.settings.origin.host.clone();
         let history_bytes = HISTORY_BYTES_MAX.min(config.spool.bytes_max / 16) as usize;
         let mut sessions = Sessions::new(host, config.sessions, history_bytes, rng.fork());
-        let (spool, standing) =
-            Spool::open(disk, config.spool.bytes_max, &mut sessions, rng.fork(), now)?;
+        let needs_shelves = !config.diameter.routes.is_single_flow();
+        let (spool, standing) = Spool::open(
+            disk,
+            config.spool.bytes_max,
+            needs_shelves,
+            &mut sessions,
+            rng.fork(),
+            now,
+        )?;
+        let withholds_answers =
+            config.radius.clients.iter().any(|client| client.reply == ReplyMode::Delivered);
         Ok(Self {
             destination: Destination::open(
-                &config.diameter,
-                config.mapping.clone(),
+                config.diameter.clone(),
+                withholds_answers,
                 standing,
                 &spool,
                 disk,
                 rng,
+                now,
             )?,
             sessions,
             spool,
@@ -89,11 +99,7 @@ impl Engine {
             discards: Discards::new(),
             counters: RadiusCounters::default(),
             losses: Throttle::default(),
-            withholds_answers: config
-                .radius
-                .clients
-                .iter()
-                .any(|client| client.reply == ReplyMode::Delivered),
+            withholds_answers,
             stop_began: None,
             config,
         })
@@ -136,12 +142,13 @@ impl Engine {
         let source = SocketAddr::new(path.nas.ip().to_canonical(), path.nas.port());
         // No server will ever see an unusable record, so storing it is all there is to wait for.
         let mode = if facts.unusable.is_some() { ReplyMode::Stored } else { client.reply };
-        let waiter = Waiter {
-            reply,
+        let claim = Claim {
             likeness: Likeness::new(digest.key, digest.fingerprint),
-            mode,
-            arrival: now.uptime,
+            flow: (mode == ReplyMode::Delivered)
+                .then(|| self.destination.flow_of(&client.name, packet))
+                .flatten(),
         };
+        let waiter = Waiter { reply, claim, mode, arrival: now.uptime };
 
         let time = self.spool.time(now);
         let key = self.retransmissions.key(path, packet);
@@ -164,7 +171,8 @@ impl Engine {
             policy: &client.policy,
             time,
         };
-        let is_unanswered = |seq| mode == ReplyMode::Delivered && !self.destination.is_closed(seq);
+        let is_unanswered =
+            |seq| mode == ReplyMode::Delivered && !self.destination.is_settled(claim, seq);
         let seq = match self.sessions.place(&request, is_unanswered) {
             Place::Duplicate { last_seq } => {
                 state.counters.duplicates += 1;
@@ -214,25 +222,18 @@ impl Engine {
     }
 
     pub fn endpoint(&self, peer: usize) -> Option<Arc<Endpoint>> {
-        match &self.config.diameter.peers[peer].location {
-            Location::Fixed(endpoint) => Some(endpoint.clone()),
-            Location::Discovered(_) => None,
-        }
+        self.destination.endpoint(peer)
     }
 
-    pub fn handle_discovery(
-        &mut self,
-        _entry: usize,
-        _found: Result<Vec<Found>, String>,
-        _now: Now,
-    ) {
+    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>, now: Now) {
+        self.destination.handle_discovery(entry, found, now);
     }
 
     pub fn handle_done(&mut self, done: Done, now: Now) {
         let done = match done {
             Done::Spool(done) => done,
             Done::Destination(done) => {
-                if !matches!(done, DestinationDone::Read(_)) {
+                if !matches!(done, DestinationDone::Read(..)) {
                     self.spool.expect_other_sizes();
                 }
                 return self.destination.handle_done(done, now);
@@ -295,7 +296,7 @@ impl Engine {
             running: true,
             uptime_seconds: now.uptime.as_secs(),
             ledger: self.ledger(),
-            destinations: vec![self.destination.status(&self.spool)],
+            destinations: vec![self.destination.status(&self.spool, now)],
             spool: SpoolStatus { health: self.spool.health(), sizes: self.spool.sizes() },
             radius: RadiusStatus {
                 listen: Vec::new(),

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::intake::Reply;
 use crate::config::ReplyMode;
-use crate::delivery::{Destination, Likeness, News};
+use crate::delivery::{Claim, Destination, News};
 use crate::time::{Now, Turn};
 
 const WAITING_MAX: usize = 65_536;
@@ -20,7 +20,7 @@ const SCAN_GAP: Duration = Duration::from_millis(20);
 
 pub struct Waiter {
     pub reply: Reply,
-    pub likeness: Likeness,
+    pub claim: Claim,
     pub mode: ReplyMode,
     pub arrival: Duration,
 }
@@ -84,8 +84,8 @@ impl Replies {
         match waiter.mode {
             ReplyMode::Stored => return self.earned.push(waiter.reply),
             ReplyMode::Auto if !is_prompt || !has_room => return self.earned.push(waiter.reply),
-            _ if destination.is_closed(seq) => {
-                return self.earned.extend(earned_at_close(waiter, destination));
+            _ if destination.is_settled(waiter.claim, seq) => {
+                return self.earned.extend(earned_at_close(waiter, seq, destination));
             }
             _ if !has_room => return,
             _ => {}
@@ -112,7 +112,9 @@ impl Replies {
             let Some(mut waiters) = self.undelivered.remove(&seq) else { continue };
             if news == News::Closed {
                 self.earned.extend(
-                    waiters.into_iter().filter_map(|waiter| earned_at_close(waiter, destination)),
+                    waiters
+                        .into_iter()
+                        .filter_map(|waiter| earned_at_close(waiter, seq, destination)),
                 );
                 continue;
             }
@@ -160,9 +162,12 @@ fn deadline(waiter: &Waiter, reply_wait: Duration) -> Duration {
     waiter.arrival + if waiter.mode == ReplyMode::Auto { reply_wait } else { DELIVERED_WAIT }
 }
 
-fn earned_at_close(waiter: Waiter, destination: &Destination) -> Option<Reply> {
-    (waiter.mode != ReplyMode::Delivered || !destination.has_refused(waiter.likeness))
-        .then_some(waiter.reply)
+/// A retry waits under its session's last record, which on another route can close before its own.
+fn earned_at_close(waiter: Waiter, seq: u64, destination: &Destination) -> Option<Reply> {
+    let is_delivered = || {
+        !destination.has_refused(waiter.claim.likeness) && destination.is_settled(waiter.claim, seq)
+    };
+    (waiter.mode != ReplyMode::Delivered || is_delivered()).then_some(waiter.reply)
 }
 
 fn release_if_auto(waiter: &Waiter, earned: &mut Vec<Reply>) -> bool {

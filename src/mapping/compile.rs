@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::convert::{self, Target};
 use super::plan::{Fate, FromAttribute, Plan, Row, Slot, Source, Table, Treatment};
+use crate::diameter::base::Application;
 use crate::diameter::codes::avp;
 use crate::diameter::{self, AvpHead};
 use crate::dictionary::{
@@ -105,12 +106,10 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
             id => drop(nested.insert(id, treatment)),
         }
     }
-    Ok(Plan {
-        application: top
-            .require("application")?
-            .convert("an application id, such as 3", |text| {
-                text.parse().ok().filter(|id| (1..u32::MAX).contains(id))
-            })?,
+    let what = "an application id such as 3, or a vendor's such as 10415/16777238";
+    let application = top.require("application")?;
+    let plan = Plan {
+        application: application.convert(what, read_application)?,
         record_types,
         other_record_type,
         shortcuts: rows.iter().map(Row::shortcut).collect(),
@@ -120,6 +119,19 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         nested,
         vendor_formats: dictionaries.radius.vendor_formats().clone(),
         passes_unmapped,
+    };
+    if plan.application.vendor != 0 && plan.writes(avp::VENDOR_SPECIFIC_APPLICATION_ID) {
+        return Err(application
+            .error("with a vendor here, no row may write Vendor-Specific-Application-Id"));
+    }
+    Ok(plan)
+}
+
+fn read_application(text: &str) -> Option<Application> {
+    let (vendor, id) = text.split_once('/').unwrap_or(("0", text));
+    Some(Application {
+        vendor: vendor.parse().ok()?,
+        id: id.parse().ok().filter(|id| (1..u32::MAX).contains(id))?,
     })
 }
 

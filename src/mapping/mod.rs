@@ -3,6 +3,7 @@
 mod compile;
 mod convert;
 mod gather;
+mod nas_origin;
 mod plan;
 #[cfg(test)]
 mod tests;
@@ -14,16 +15,25 @@ pub use plan::Plan;
 
 use crate::diameter::base::Origin;
 use crate::diameter::codes::{avp, command, flag};
-use crate::diameter::{Header, Writer};
+use crate::diameter::{AvpHead, Header, Writer};
 use crate::record::Record;
 use convert::Target;
 use gather::{Gathered, Item};
+use nas_origin::NasOrigin;
 use plan::{FromAttribute, Row, Shortcut, Slot, Source};
+
+/// OLR_DEFAULT_ALGO (RFC 7683 §7.2).
+const LOSS_ALGORITHM: u64 = 1;
 
 /// What an ACR needs beside its record. It differs from one attempt to the next.
 pub struct Envelope<'a> {
     pub origin: &'a Origin,
+    /// The NAS is the Origin-Host, and `origin` an agent on the way (RFC 4005 §9.1).
+    pub is_from_nas: bool,
     pub destination_realm: &'a [u8],
+    pub destination_host: Option<&'a str>,
+    /// Invites overload reports (RFC 7683 §5.1.1).
+    pub supports_overload_control: bool,
     pub hop_by_hop: u32,
     pub is_retransmission: bool,
     /// Time in the spool, which Acct-Delay-Time grows by.
@@ -67,19 +77,23 @@ impl Translator {
         let header = Header {
             flags: flag::REQUEST | flag::PROXIABLE | retransmitted,
             command: command::ACCOUNTING,
-            application: plan.application,
+            application: plan.application.id,
             hop_by_hop: envelope.hop_by_hop,
             end_to_end: record.end_to_end,
         };
         let start = out.len();
         let mut writer = Writer::new(out, header);
         writer.put(avp::SESSION_ID, &self.session_id);
-        envelope.origin.put(&mut writer);
+        let nas = envelope.is_from_nas.then(|| NasOrigin::of(record, envelope.origin));
+        nas.as_ref().map_or(envelope.origin, |nas| &nas.origin).put(&mut writer);
         writer
             .put(avp::DESTINATION_REALM, envelope.destination_realm)
             .put_u32(avp::ACCOUNTING_RECORD_TYPE, record_type)
-            .put_u32(avp::ACCOUNTING_RECORD_NUMBER, record.number)
-            .put_u32(avp::ACCT_APPLICATION_ID, plan.application);
+            .put_u32(avp::ACCOUNTING_RECORD_NUMBER, record.number);
+        plan.application.put(&mut writer);
+        if let Some(host) = envelope.destination_host {
+            writer.put(avp::DESTINATION_HOST, host.as_bytes());
+        }
 
         let mut run = Run {
             gathered: &self.gathered,
@@ -92,6 +106,15 @@ impl Translator {
         let outcome = run.put_plan(plan);
         for (item, pass) in &self.gathered.passed {
             run.put_item(item, *pass);
+        }
+        if envelope.supports_overload_control {
+            let features = run.writer.begin_group(AvpHead::optional(avp::OC_SUPPORTED_FEATURES));
+            run.writer
+                .put(AvpHead::optional(avp::OC_FEATURE_VECTOR), &LOSS_ALGORITHM.to_be_bytes());
+            run.writer.end_group(features);
+        }
+        if let Some(nas) = nas {
+            nas.put_path(&mut run.writer, record, envelope.origin);
         }
         let unfit = run.unfit;
         drop(run);

@@ -4,6 +4,7 @@ use foldhash::HashMap;
 
 use super::convert::{Target, Verbatim};
 use crate::diameter::AvpHead;
+use crate::diameter::base::Application;
 use crate::dictionary::{AttributeId, AttributeType};
 use crate::radius::nested::VendorFormat;
 
@@ -11,7 +12,7 @@ use crate::radius::nested::VendorFormat;
 pub type Slot = usize;
 
 pub struct Plan {
-    pub application: u32,
+    pub application: Application,
     pub(super) record_types: Vec<(u32, u32)>,
     pub(super) other_record_type: u32,
     pub(super) rows: Vec<Row>,
@@ -26,6 +27,11 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// Whether a row writes this AVP of the base protocol, outside any group.
+    pub fn writes(&self, code: u32) -> bool {
+        self.rows.iter().any(|row| (row.target.head.vendor, row.target.head.code) == (0, code))
+    }
+
     pub(super) fn record_type(&self, status: Option<u32>) -> u32 {
         let listed = self.record_types.iter().find(|(known, _)| Some(*known) == status);
         listed.map_or(self.other_record_type, |(_, record_type)| *record_type)

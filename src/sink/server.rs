@@ -165,8 +165,7 @@ impl Server {
                     self.summary.invalid += 1;
                 }
                 link.is_leaving |= command == command::DISCONNECT_PEER;
-                let own = if is_served { header.application } else { application::COMMON };
-                self.options.origin.answer_other(out, &message, own);
+                self.options.origin.answer_other(out, &message, is_served);
             }
         }
         Ok(Handled::Other)
@@ -197,7 +196,7 @@ impl Server {
         };
 
         let mut cea = self.options.origin.answer(out, cer, result_code);
-        put_capabilities(&mut cea, &[link.local], application::BASE_ACCOUNTING);
+        put_capabilities(&mut cea, &[link.local], &[application::BASE_ACCOUNTING.into()]);
         asked.sort_unstable();
         asked.dedup();
         asked.retain(|id| ![application::BASE_ACCOUNTING, application::RELAY].contains(id));

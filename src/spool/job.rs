@@ -11,6 +11,7 @@ use super::log::Append;
 use super::progress::{Save, Saved};
 use super::read::{Chunk, Read};
 use super::rejected::Filing;
+use super::shelf::Shelving;
 use super::space::Survey;
 use crate::time::{Now, Throttle, Turn, backoff};
 
@@ -31,6 +32,7 @@ pub enum Job {
     Read(Read),
     Save(Save),
     File(Filing),
+    Shelve(Shelving),
     Checkpoint(Piece),
     Remove(Vec<String>),
     Survey,
@@ -49,7 +51,9 @@ pub enum SpoolDone {
 }
 
 pub enum DestinationDone {
-    Read(io::Result<Chunk>),
+    /// With the id of the shelf, if it was not the log.
+    Read(Option<u64>, io::Result<Chunk>),
+    Shelved(Shelving, io::Result<()>),
     Saved(Saved),
     Filed(Filing, io::Result<()>),
 }
@@ -74,7 +78,13 @@ impl Job {
                 names.iter().try_for_each(|name| optional(disk.remove(name)).map(drop)),
             )),
             Self::Survey => Done::Spool(SpoolDone::Surveyed(Survey::take(disk))),
-            Self::Read(read) => Done::Destination(DestinationDone::Read(read.run(disk))),
+            Self::Read(read) => {
+                Done::Destination(DestinationDone::Read(read.shelf, read.run(disk)))
+            }
+            Self::Shelve(mut shelving) => {
+                let outcome = shelving.run(disk);
+                Done::Destination(DestinationDone::Shelved(shelving, outcome))
+            }
             Self::Save(save) => Done::Destination(DestinationDone::Saved(save.run(disk))),
             Self::File(mut filing) => {
                 let outcome = filing.run(disk);

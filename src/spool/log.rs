@@ -12,7 +12,7 @@ use super::disk::{self, Disk, Handle};
 use super::frame::{self, kind};
 use super::job::{Chore, Job};
 use super::names::SegmentName;
-use super::read::{Chunk, Position, Read};
+use super::read::{CHUNK_BYTES, Chunk, Position, Read};
 use crate::record::Record;
 use crate::session::Store;
 use crate::time::{Now, Turn};
@@ -115,7 +115,12 @@ impl Log {
         tail: Vec<u8>,
         mut rng: Rng,
     ) -> Self {
-        let unused = SegmentName { first_seq: u64::MAX, end_to_end_base: rng.u32(..), salt: 0 };
+        let unused = SegmentName {
+            first_seq: u64::MAX,
+            end_to_end_base: rng.u32(..),
+            salt: 0,
+            is_shelf: false,
+        };
         Self {
             attempted: segments.last().map_or(unused, |last| last.name),
             segment_bytes: segments.iter().map(|segment| segment.bytes).sum(),
@@ -260,9 +265,9 @@ impl Log {
     pub fn read_from(&self, seq: u64, hint: Option<Position>) -> Read {
         let following = self.segments.partition_point(|segment| segment.name.first_seq <= seq);
         let segment = following.checked_sub(1).map(|index| self.segments[index].name);
-        let start = hint.filter(|hint| Some(hint.segment) == segment).map_or(0, |hint| hint.offset);
+
         let end_seq =
             self.segments.get(following).map_or(self.durable_end, |next| next.name.first_seq);
-        Read { segment, offset: start, seqs: seq..end_seq }
+        Read::new(None, segment, seq..end_seq, hint, CHUNK_BYTES)
     }
 }

@@ -14,7 +14,9 @@ pub mod read;
 mod recover;
 pub mod rejected;
 pub mod scan;
+pub mod shelf;
 mod space;
+mod standing;
 
 use std::io;
 use std::time::Duration;
@@ -23,7 +25,8 @@ use serde::Serialize;
 use tracing::{error, info, warn};
 
 pub use log::Log;
-pub use recover::{FORMAT_VERSION, Standing, inspect};
+pub use recover::{FORMAT_VERSION, inspect};
+pub use standing::Standing;
 
 use crate::session::Sessions;
 use crate::time::{Now, SpoolTime, Throttle, Turn};
@@ -125,8 +128,18 @@ impl Spool {
         Duration::from_millis(clock_ms.saturating_sub(self.clock_at_start_ms))
     }
 
+    /// What the log and the shelves take up.
+    fn record_bytes(&self) -> u64 {
+        self.log.bytes() + self.space.shelf_bytes()
+    }
+
+    /// Smaller than a segment, as many shelves may each have a file that is partly spent.
+    pub fn shelf_file_bytes(&self) -> u64 {
+        self.space.segment_bytes() / 4
+    }
+
     pub fn health(&self) -> Health {
-        match self.log.bytes() {
+        match self.record_bytes() {
             bytes if bytes >= self.allowance.bytes => Health::Full,
             _ if self.log.is_failing() => Health::Failing,
             bytes if bytes >= self.allowance.bytes / 100 * WARN_PERCENT => Health::NearlyFull,
@@ -149,8 +162,11 @@ impl Spool {
         let idle =
             self.log.spares.iter().chain(&self.log.trash).map(|segment| segment.bytes).sum::<u64>();
         Sizes {
-            bytes: self.log.bytes() + idle + self.checkpoints.bytes + self.space.side_file_bytes(),
-            log_bytes: self.log.bytes(),
+            bytes: self.record_bytes()
+                + idle
+                + self.checkpoints.bytes
+                + self.space.side_file_bytes(),
+            log_bytes: self.record_bytes(),
             log_bytes_max: self.allowance.bytes,
         }
     }
@@ -236,7 +252,7 @@ impl Spool {
     }
 
     fn trim_spares(&mut self, is_tidy_time: bool) {
-        let room = self.allowance.bytes.saturating_sub(self.log.bytes());
+        let room = self.allowance.bytes.saturating_sub(self.record_bytes());
         let mut spare_bytes: u64 = self.log.spares.iter().map(|spare| spare.bytes).sum();
         while (is_tidy_time || self.log.spares.len() > SPARES_MAX || spare_bytes > room)
             && let Some(spare) = self.log.spares.pop()
@@ -256,7 +272,7 @@ impl Spool {
         }
         let limit =
             if self.allowance.is_set_by_filesystem { "the filesystem" } else { "spool.max_size" };
-        let (bytes, side_file_bytes) = (self.log.bytes(), self.space.side_file_bytes());
+        let (bytes, side_file_bytes) = (self.record_bytes(), self.space.side_file_bytes());
         match health {
             Health::Full if side_file_bytes > bytes.max(1 << 20) => error!(
                 side_file_bytes,

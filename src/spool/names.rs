@@ -12,7 +12,7 @@ pub const PROGRESS: &str = "default.progress";
 pub const REJECTED: &str = "default.rejected";
 pub const HELD: &str = "default.held";
 
-/// A file of the log. It holds the records from `first_seq` to the next segment's.
+/// A file of the log, or of a shelf, which has indices for sequence numbers. It holds the records from `first_seq` to the next segment's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SegmentName {
     pub first_seq: u64,
@@ -21,21 +21,29 @@ pub struct SegmentName {
     /// Seeds the checksums, so that nothing left from the file's earlier use, and nothing inside
     /// a packet, passes for a frame.
     pub salt: u32,
+    pub is_shelf: bool,
 }
 
 impl SegmentName {
+    pub fn of_shelf(id: u64, first_seq: u64) -> Self {
+        Self { first_seq, end_to_end_base: (id >> 32) as u32, salt: id as u32, is_shelf: true }
+    }
+
+    /// For a shelf, its id.
+    pub fn tag(self) -> u64 {
+        u64::from(self.end_to_end_base) << 32 | u64::from(self.salt)
+    }
+
     pub fn text(self) -> String {
-        format!("{:020}-{:08x}{:08x}.log", self.first_seq, self.end_to_end_base, self.salt)
+        let ending = if self.is_shelf { "shelf" } else { "log" };
+        format!("{:020}-{:016x}.{ending}", self.first_seq, self.tag())
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (first_seq, tag) = text.strip_suffix(".log")?.split_once('-')?;
-        let tag = u64::from_str_radix(tag, 16).ok()?;
-        let name = Self {
-            first_seq: first_seq.parse().ok()?,
-            end_to_end_base: (tag >> 32) as u32,
-            salt: tag as u32,
-        };
+        let (stem, ending) = text.split_once('.')?;
+        let (first_seq, tag) = stem.split_once('-')?;
+        let name = Self::of_shelf(u64::from_str_radix(tag, 16).ok()?, first_seq.parse().ok()?);
+        let name = Self { is_shelf: ending == "shelf", ..name };
         (name.text() == text).then_some(name)
     }
 }

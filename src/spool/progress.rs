@@ -1,6 +1,7 @@
 //! A destination's position in the log, and the pending records that it keeps outside the log.
 
 use std::io;
+use std::ops::Range;
 
 use super::disk::{self, Disk, Handle, optional};
 use super::frame::{self, kind};
@@ -9,10 +10,112 @@ use super::scan::Scanner;
 use crate::codec::{Fields, Put};
 use crate::time::SpoolTime;
 
-/// The most records below `Progress::next_seq` that can be pending.
+/// The most pending records that can be in memory, each counted by its `Open::load`.
 pub const OPEN_MAX: usize = 16_384;
 /// The file has two of these. It is overwritten in place, which works on a full disk.
 const SLOT_BYTES: u64 = 136 << 10;
+
+/// Where a restart would find a record that is in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Home {
+    Log,
+    Held,
+    Shelf { id: u64, index: u64 },
+}
+
+/// A pending record in memory.
+pub struct Open {
+    pub seq: u64,
+    /// An encoded `Record`.
+    pub payload: Box<[u8]>,
+    pub home: Home,
+}
+
+impl Open {
+    /// One for each KiB, so that a single limit bounds both the count and the memory.
+    pub fn load(&self) -> usize {
+        1 + (self.payload.len() >> 10)
+    }
+}
+
+/// The records that one route sends to one realm. They wait for no others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowKey {
+    pub route: u16,
+    /// A hash of the user's realm, or 0 if that is not where they go.
+    pub realm: u64,
+}
+
+/// Whose records a shelf takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ShelfKey {
+    /// Nobody's: its records were sorted by other routes than today's.
+    #[default]
+    Unsorted,
+    /// All realms of a route, ahead of their own shelves.
+    Route(u16),
+    Flow(FlowKey),
+}
+
+/// A shelf, as it is saved. The fields are those of `Shelf`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ShelfMark {
+    pub id: u64,
+    pub key: ShelfKey,
+    pub kept_from: u64,
+    pub unread: Range<u64>,
+    pub seqs: Range<u64>,
+    pub tail: Vec<u64>,
+}
+
+impl ShelfMark {
+    fn encode(&self, out: &mut Vec<u8>) {
+        match self.key {
+            ShelfKey::Unsorted => out.u8(0),
+            ShelfKey::Route(route) => out.u8(1).u16(route),
+            ShelfKey::Flow(FlowKey { route, realm }) => out.u8(2).u16(route).u64(realm),
+        };
+        out.u64(self.id);
+        put_ascending(out, &[self.kept_from, self.unread.start, self.unread.end]);
+        put_ascending(out, &[self.seqs.start, self.seqs.end]);
+        put_ascending(out.u32(self.tail.len() as u32), &self.tail);
+    }
+
+    fn decode(fields: &mut Fields) -> Option<Self> {
+        let key = match fields.u8()? {
+            0 => ShelfKey::Unsorted,
+            1 => ShelfKey::Route(fields.u16()?),
+            2 => ShelfKey::Flow(FlowKey { route: fields.u16()?, realm: fields.u64()? }),
+            _ => return None,
+        };
+        let (id, indices, seqs, count) =
+            (fields.u64()?, ascending(fields, 3)?, ascending(fields, 2)?, fields.u32()?);
+        Some(Self {
+            id,
+            key,
+            kept_from: indices[0],
+            unread: indices[1]..indices[2],
+            seqs: seqs[0]..seqs[1],
+            tail: ascending(fields, count)?,
+        })
+    }
+}
+
+fn put_ascending(out: &mut Vec<u8>, numbers: &[u64]) {
+    let mut previous = 0;
+    for &number in numbers {
+        out.varint(number - std::mem::replace(&mut previous, number));
+    }
+}
+
+fn ascending(fields: &mut Fields, count: u32) -> Option<Vec<u64>> {
+    let mut number = 0_u64;
+    let numbers = (0..count).map(|_| {
+        number = number.checked_add(fields.varint()?)?;
+        Some(number)
+    });
+    numbers.collect()
+}
 
 /// How many records have come to each end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +130,7 @@ pub struct Closed {
 pub struct Progress {
     /// Every record below this was synced. Damage to the log's end cannot take this with it.
     pub durable_end: u64,
-    /// Every record below this is closed, or else in `open`.
+    /// Every record below this is closed, or in `open`, or on a shelf.
     pub next_seq: u64,
     /// Ascending.
     pub open: Vec<u64>,
@@ -35,9 +138,21 @@ pub struct Progress {
     /// How much of the file of rejections counts.
     pub rejected_bytes: u64,
     pub time: SpoolTime,
+    /// A hash of the routes that sorted the records. 0 if all records are of one flow.
+    pub rules: u64,
+    pub shelves: Vec<ShelfMark>,
 }
 
 impl Progress {
+    /// How many records below `next_seq` are pending.
+    pub fn taken_up(&self) -> u64 {
+        let shelved = self
+            .shelves
+            .iter()
+            .map(|mark| mark.unread.end - mark.unread.start + mark.tail.len() as u64);
+        self.open.len() as u64 + shelved.sum::<u64>()
+    }
+
     fn encode(&self, out: &mut Vec<u8>) {
         let Closed { delivered, rejected, left_out, lost } = self.closed;
         out.u64(self.durable_end)
@@ -48,9 +163,11 @@ impl Progress {
             .u64(lost)
             .u64(self.rejected_bytes);
         out.u64(self.time.wall_ms).u64(self.time.clock_ms).u32(self.open.len() as u32);
-        let mut previous = 0;
-        for &seq in &self.open {
-            out.varint(seq - std::mem::replace(&mut previous, seq));
+        put_ascending(out, &self.open);
+        // Format 1 ends here.
+        if self.rules != 0 || !self.shelves.is_empty() {
+            out.u64(self.rules);
+            self.shelves.iter().for_each(|mark| mark.encode(out));
         }
     }
 
@@ -65,19 +182,13 @@ impl Progress {
         };
         let rejected_bytes = fields.u64()?;
         let time = SpoolTime { wall_ms: fields.u64()?, clock_ms: fields.u64()? };
-        let mut seq = 0_u64;
-        let open = (0..fields.u32()?).map(|_| {
-            seq = seq.checked_add(fields.varint()?)?;
-            Some(seq)
-        });
-        Some(Self {
-            durable_end,
-            next_seq,
-            open: open.collect::<Option<_>>()?,
-            closed,
-            rejected_bytes,
-            time,
-        })
+        let count = fields.u32()?;
+        let open = ascending(&mut fields, count)?;
+        let (rules, mut shelves) = (fields.u64().unwrap_or(0), Vec::new());
+        while !fields.is_empty() {
+            shelves.push(ShelfMark::decode(&mut fields)?);
+        }
+        Some(Self { durable_end, next_seq, open, closed, rejected_bytes, time, rules, shelves })
     }
 
     /// The newer sound slot, and its generation.
@@ -117,17 +228,24 @@ pub struct Save {
     pub progress: Progress,
     /// Unsealed frames to replace the held records with, once the progress is safe.
     pub held: Option<Vec<u8>>,
+    /// Files of shelves to remove, once the progress is safe.
+    pub trash: Vec<String>,
 }
 
 pub struct Saved {
     pub generation: u64,
     pub progress: io::Result<()>,
     pub held: Option<io::Result<()>>,
+    /// What is left of `Save::trash`.
+    pub trash: Vec<String>,
 }
 
 impl Save {
     pub(super) fn run(mut self, disk: &dyn Disk) -> Saved {
         let progress = self.write_slot().and_then(|()| self.write_slot());
+        if progress.is_ok() {
+            self.trash.retain(|name| optional(disk.remove(name)).is_err());
+        }
         let held = self.held.filter(|_| progress.is_ok()).map(|mut frames| {
             if frames.is_empty() {
                 return optional(disk.remove(HELD)).map(drop);
@@ -135,12 +253,16 @@ impl Save {
             frame::seal(&mut frames, 0);
             disk::replace(disk, HELD, &frames).map(drop)
         });
-        Saved { generation: self.generation, progress, held }
+        Saved { generation: self.generation, progress, held, trash: self.trash }
     }
 
     fn write_slot(&mut self) -> io::Result<()> {
         let generation = self.generation + 1;
-        self.file.write_all_at(&self.progress.frame(generation), generation % 2 * SLOT_BYTES)?;
+        let frame = self.progress.frame(generation);
+        if frame.len() as u64 > SLOT_BYTES {
+            return Err(io::Error::other("it is larger than its slot"));
+        }
+        self.file.write_all_at(&frame, generation % 2 * SLOT_BYTES)?;
         self.file.sync()?;
         self.generation = generation;
         Ok(())

@@ -8,14 +8,14 @@ use bytes::Bytes;
 use tracing::error;
 
 use super::disk::{self, Disk, Handle, optional};
-use super::frame::{Frame, kind};
+use super::frame::{Frame, HEADER_BYTES, kind};
 use super::job::{Chore, Job};
-use super::log::Log;
+
 use super::names::{DAMAGED, SegmentName};
 use super::scan::{Scanner, read_around_bad_blocks};
 use crate::time::{Now, Turn};
 
-const CHUNK_BYTES: usize = 500 << 10;
+pub const CHUNK_BYTES: usize = 500 << 10;
 /// With this much in memory, new batches are left to be read from the disk.
 const QUEUED_BYTES_MAX: usize = 2 << 20;
 
@@ -35,12 +35,28 @@ pub struct Chunk {
 
 /// Reads the first of `seqs`, which all belong to one segment.
 pub struct Read {
-    pub(super) segment: Option<SegmentName>,
-    pub(super) offset: u64,
+    /// The id of the shelf that reads, if it is not the log.
+    pub(super) shelf: Option<u64>,
+    segment: Option<SegmentName>,
+    offset: u64,
     pub(super) seqs: Range<u64>,
+    chunk_bytes: usize,
 }
 
 impl Read {
+    /// `hint` is where the last read ended.
+    pub(super) fn new(
+        shelf: Option<u64>,
+        segment: Option<SegmentName>,
+        seqs: Range<u64>,
+        hint: Option<Position>,
+        chunk_bytes: usize,
+    ) -> Self {
+        let offset =
+            hint.filter(|hint| Some(hint.segment) == segment).map_or(0, |hint| hint.offset);
+        Self { shelf, segment, offset, seqs, chunk_bytes }
+    }
+
     pub(super) fn run(self, disk: &dyn Disk) -> io::Result<Chunk> {
         let file =
             self.segment.map(|segment| optional(disk.open(&segment.text()))).transpose()?.flatten();
@@ -54,7 +70,7 @@ impl Read {
         };
         let mut scanner = Scanner::new(file.clone(), segment.salt, self.offset..u64::MAX)?;
         let (mut frames, mut next_seq, mut sound_end) = (Vec::new(), self.seqs.start, self.offset);
-        while next_seq < self.seqs.end && frames.len() < CHUNK_BYTES {
+        while next_seq < self.seqs.end && frames.len() < self.chunk_bytes {
             let (found_seq, length) = match scanner.next_frame()? {
                 Some(frame)
                     if frame.seq < next_seq
@@ -101,7 +117,8 @@ fn set_aside(
     offsets: Range<u64>,
     lost: Range<u64>,
 ) {
-    let name = format!("{DAMAGED}{:020}", lost.start);
+    let shelf = if segment.is_shelf { format!("-{:016x}", segment.tag()) } else { String::new() };
+    let name = format!("{DAMAGED}{:020}{shelf}", lost.start);
     let mut bytes = vec![0; (offsets.end - offsets.start) as usize];
     let copy = read_around_bad_blocks(file, &mut bytes, offsets.start)
         .and_then(|()| disk::replace(disk, &name, &bytes));
@@ -120,7 +137,7 @@ fn set_aside(
     );
 }
 
-/// One destination's way through the log. It holds a bounded amount, however far behind it is.
+/// A way through the log or a shelf. It holds a bounded amount, however far behind it is.
 pub struct Reader {
     queue: VecDeque<Chunk>,
     queued_bytes: usize,
@@ -129,6 +146,8 @@ pub struct Reader {
     /// The first record that is not in `queue`.
     next_seq: u64,
     hint: Option<Position>,
+    /// With less than this in `queue`, it reads more.
+    ahead_bytes: usize,
     chore: Chore,
 }
 
@@ -138,13 +157,14 @@ pub enum Item<'a> {
 }
 
 impl Reader {
-    pub fn new(next_seq: u64) -> Self {
+    pub fn new(next_seq: u64, ahead_bytes: usize) -> Self {
         Self {
             queue: VecDeque::new(),
             queued_bytes: 0,
             taken_bytes: 0,
             next_seq,
             hint: None,
+            ahead_bytes,
             chore: Chore::default(),
         }
     }
@@ -162,14 +182,20 @@ impl Reader {
     fn push(&mut self, chunk: Chunk) {
         (self.next_seq, self.hint) = (chunk.seqs.end, chunk.after);
         self.queued_bytes += chunk.frames.len();
-        self.queue.push_back(chunk);
+        if !chunk.seqs.is_empty() {
+            self.queue.push_back(chunk);
+        }
     }
 
-    pub fn poll(&mut self, log: &Log, turn: &mut Turn) -> Option<Job> {
-        let is_wanted =
-            self.next_seq < log.durable_end() && self.queued_bytes < QUEUED_BYTES_MAX / 2;
-        (is_wanted && self.chore.start(turn))
-            .then(|| Job::Read(log.read_from(self.next_seq, self.hint)))
+    /// `read` makes the job that reads on from a record below `end`.
+    pub fn poll(
+        &mut self,
+        end: u64,
+        read: impl FnOnce(u64, Option<Position>) -> Read,
+        turn: &mut Turn,
+    ) -> Option<Job> {
+        let is_wanted = self.next_seq < end && self.queued_bytes < self.ahead_bytes;
+        (is_wanted && self.chore.start(turn)).then(|| Job::Read(read(self.next_seq, self.hint)))
     }
 
     pub fn finish(&mut self, outcome: io::Result<Chunk>, now: Now) {
@@ -178,23 +204,32 @@ impl Reader {
         }
     }
 
-    pub fn pop(&mut self) -> Option<Item<'_>> {
-        while self.queue.front()?.seqs.is_empty() {
+    #[inline]
+    pub fn front(&self) -> Option<Item<'_>> {
+        let chunk = self.queue.front()?;
+        Some(match Frame::parse(&chunk.frames[self.taken_bytes..]) {
+            Some(frame) if frame.seq == chunk.seqs.start => {
+                Item::Record { seq: frame.seq, payload: frame.payload() }
+            }
+            later => Item::Lost(chunk.seqs.start..later.map_or(chunk.seqs.end, |frame| frame.seq)),
+        })
+    }
+
+    /// Passes what `front` showed, and returns the number of the next record.
+    #[inline]
+    pub fn pop(&mut self) -> Option<u64> {
+        let (next_seq, bytes) = match self.front()? {
+            Item::Record { seq, payload } => (seq + 1, HEADER_BYTES + payload.len()),
+            Item::Lost(seqs) => (seqs.end, 0),
+        };
+        let chunk = self.queue.front_mut()?;
+        chunk.seqs.start = next_seq;
+        self.taken_bytes += bytes;
+        self.queued_bytes -= bytes;
+        if chunk.seqs.is_empty() {
             self.queue.pop_front();
             self.taken_bytes = 0;
         }
-        let chunk = self.queue.front_mut()?;
-        match Frame::parse(&chunk.frames[self.taken_bytes..]) {
-            Some(frame) if frame.seq == chunk.seqs.start => {
-                chunk.seqs.start += 1;
-                self.taken_bytes += frame.bytes.len();
-                self.queued_bytes -= frame.bytes.len();
-                Some(Item::Record { seq: frame.seq, payload: frame.payload() })
-            }
-            later => {
-                let found_seq = later.map_or(chunk.seqs.end, |frame| frame.seq);
-                Some(Item::Lost(std::mem::replace(&mut chunk.seqs.start, found_seq)..found_seq))
-            }
-        }
+        Some(next_seq)
     }
 }

@@ -14,13 +14,18 @@ pub struct Survey {
     /// The free space, and what segments and checkpoints take up.
     usable_bytes: u64,
     side_file_bytes: u64,
+    shelf_bytes: u64,
 }
 
 impl Survey {
     pub(super) fn take(disk: &dyn Disk) -> io::Result<Self> {
         let files = disk.list()?;
-        let mut survey = Self { usable_bytes: disk.free_bytes()?, side_file_bytes: 0 };
+        let mut survey =
+            Self { usable_bytes: disk.free_bytes()?, side_file_bytes: 0, shelf_bytes: 0 };
         for (name, bytes) in files {
+            if SegmentName::parse(&name).is_some_and(|name| name.is_shelf) {
+                survey.shelf_bytes += bytes;
+            }
             if names::is_side_file(&name) {
                 survey.side_file_bytes += bytes;
             } else if name == names::CHECKPOINT
@@ -58,6 +63,10 @@ impl Space {
     /// Space comes back a segment at a time, so a small spool has small segments.
     pub fn segment_bytes(&self) -> u64 {
         (self.capacity() / 16).clamp(SEGMENT_BYTES_MIN, SEGMENT_BYTES_MAX)
+    }
+
+    pub fn shelf_bytes(&self) -> u64 {
+        self.survey.shelf_bytes
     }
 
     pub fn side_file_bytes(&self) -> u64 {

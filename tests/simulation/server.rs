@@ -61,7 +61,7 @@ pub fn react(mood: Mood, request: &Message, nature: Option<Nature>, rng: &mut Rn
     let Some(nature) = nature else {
         let mut writer = origin().answer(&mut reaction.output, request, result::SUCCESS);
         if request.header.command == command::CAPABILITIES_EXCHANGE {
-            put_capabilities(&mut writer, &[[192, 0, 2, 99].into()], 3);
+            put_capabilities(&mut writer, &[[192, 0, 2, 99].into()], &[3.into()]);
         }
         drop(writer);
         return reaction;

@@ -140,7 +140,11 @@ impl Rig {
             let length = u32::from_be_bytes([0, high, middle, low]) as usize;
             let request = Message::parse(rest.split_off(..length).unwrap()).unwrap();
             if request.header.command != command::ACCOUNTING {
-                put_capabilities(&mut origin.answer(&mut answers, &request, 2001), &[local], 3);
+                put_capabilities(
+                    &mut origin.answer(&mut answers, &request, 2001),
+                    &[local],
+                    &[3.into()],
+                );
                 continue;
             }
             let text = |code| str::from_utf8(request.find(code).unwrap().data).unwrap();

@@ -52,7 +52,7 @@ impl Bench {
     fn new(application: u32) -> Self {
         let settings = Settings {
             origin: Origin { host: "gw.example.net".into(), realm: "example.net".into() },
-            application,
+            applications: vec![application.into()],
             watchdog: Duration::from_secs(30),
             answer_timeout: Duration::from_secs(10),
             reconnect: Duration::from_secs(30),

@@ -92,6 +92,9 @@ impl Case {
             traits: self.traits,
         };
         let envelope = Envelope {
+            is_from_nas: false,
+            destination_host: None,
+            supports_overload_control: false,
             origin: &Origin { host: "gw.example.net".into(), realm: "example.net".into() },
             destination_realm: b"example.com",
             hop_by_hop: 0xabc,

@@ -1,0 +1,305 @@
+//! Taking records up from the log, such that a flow which does not move delays no other.
+//!
+//! ```text
+//! unsorted shelves, then the log ─► a route's shelf ─► a flow's shelf ─► the queue
+//! ```
+//!
+//! A record skips each shelf that is empty if there is room behind it, so a flow stays in order.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use tracing::info;
+
+use super::queue::Queue;
+use super::shelves::{Shelves, Slot, TAILS_LOAD_MAX};
+use crate::record::Record;
+use crate::route::{Routes, Way};
+use crate::spool::job::Job;
+use crate::spool::progress::{FlowKey, Home, OPEN_MAX, Open, ShelfKey};
+use crate::spool::read::{Chunk, Item, Reader};
+use crate::spool::shelf::{Front, Shelf};
+use crate::spool::{Spool, Standing};
+use crate::time::{Now, Turn};
+
+/// Records taken from one source in a turn, so that a backlog leaves time for requests.
+const LOADS_PER_TURN: usize = 1024;
+const READ_AHEAD_BYTES: usize = 1 << 20;
+/// What flows share. The rest is for the shelves' tails.
+const QUEUE_LOAD_MAX: usize = OPEN_MAX - TAILS_LOAD_MAX;
+/// A flow may have this fraction of the room that is free, so there is always some for another.
+const SHARE_DIVISOR: usize = 2;
+const TROUBLED_SHARE_DIVISOR: usize = 16;
+
+pub const ONLY_FLOW: FlowKey = FlowKey { route: 0, realm: 0 };
+/// Of the records that no route takes.
+pub const UNROUTED: FlowKey = FlowKey { route: u16::MAX, realm: 0 };
+
+enum Place {
+    Queue(FlowKey),
+    Shelf(ShelfKey),
+}
+
+/// What became of records as they were taken up.
+#[derive(Default)]
+pub struct Sorting {
+    pub shelved: Vec<u64>,
+    pub lost: u64,
+    /// Second copies, which only a guessed progress counts.
+    pub copies: u64,
+}
+
+pub struct Backlog {
+    pub queue: Queue,
+    pub shelves: Shelves,
+    /// Every record below this is closed, in the queue or on a shelf.
+    pub next_seq: u64,
+    /// An earlier process may have sent the records below this.
+    pub first_own_seq: u64,
+    pub is_single_flow: bool,
+    pub sorting: Sorting,
+    routes: Arc<Routes>,
+    reader: Reader,
+}
+
+fn way_of<'a>(routes: &Routes, payload: &'a [u8]) -> Way<'a> {
+    let way =
+        Record::decode(0, payload).and_then(|record| routes.find(record.client, record.packet));
+    way.unwrap_or(Way { key: UNROUTED, realm: None })
+}
+
+impl Backlog {
+    pub fn open(
+        routes: Arc<Routes>,
+        standing: Standing,
+        withholds_answers: bool,
+        spool: &Spool,
+        mut rng: Rng,
+        now: Now,
+    ) -> Self {
+        let Standing { mut open, mut shelves, progress, .. } = standing;
+        if progress.rules != routes.rules() && !(open.is_empty() && shelves.is_empty()) {
+            info!("the routes have changed, and the waiting records are sorted anew");
+            let mut loose = Shelf::new(rng.u64(..), ShelfKey::Unsorted);
+            open.drain(..).for_each(|record| loose.push(record));
+            shelves.iter_mut().for_each(|shelf| shelf.key = ShelfKey::Unsorted);
+            shelves.push(loose);
+        }
+        let is_single_flow = routes.is_single_flow();
+        let mut queue = Queue::new(withholds_answers && !is_single_flow);
+        for record in open {
+            let way = way_of(&routes, &record.payload);
+            let key = way.key;
+            queue.introduce(way);
+            queue.add(record, key, true, now);
+        }
+        Self {
+            queue,
+            shelves: Shelves::new(shelves, rng),
+            next_seq: progress.next_seq,
+            first_own_seq: spool.log.next_seq(),
+            is_single_flow,
+            sorting: Sorting::default(),
+            routes,
+            reader: Reader::new(progress.next_seq, READ_AHEAD_BYTES),
+        }
+    }
+
+    /// How many records below `next_seq` are pending.
+    pub fn taken_up(&self) -> u64 {
+        self.queue.len() as u64 + self.shelves.records()
+    }
+
+    pub fn in_memory(&self) -> impl Iterator<Item = &Open> {
+        self.queue.records().chain(self.shelves.iter().flat_map(Shelf::tail))
+    }
+
+    pub fn memory_load(&self) -> usize {
+        self.queue.load() + self.shelves.tails_load()
+    }
+
+    /// An estimate, for records of the usual size.
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_load() * 400
+    }
+
+    /// Whether a shelf may have a record among `seqs`: of this flow, or of any.
+    pub fn may_be_shelved(&self, seqs: Range<u64>, flow: Option<FlowKey>) -> bool {
+        let overlaps =
+            |shelf: &Shelf| shelf.seqs().start < seqs.end && seqs.start < shelf.seqs().end;
+        let Some(flow) = flow else { return self.shelves.iter().any(overlaps) };
+        let own = [ShelfKey::Flow(flow), ShelfKey::Route(flow.route)].into_iter();
+        own.filter_map(|key| self.shelves.get(Slot::Sorted(key)))
+            .chain(self.shelves.unsorted())
+            .any(overlaps)
+    }
+
+    pub fn offer(&mut self, chunk: &Chunk) {
+        self.reader.offer(chunk);
+    }
+
+    pub fn finish_read(&mut self, shelf: Option<u64>, outcome: io::Result<Chunk>, now: Now) {
+        match shelf {
+            None => self.reader.finish(outcome, now),
+            Some(id) => self.shelves.finish_read(id, outcome, now),
+        }
+    }
+
+    pub fn is_queue_full(&self) -> bool {
+        self.queue.load() >= if self.is_single_flow { OPEN_MAX } else { QUEUE_LOAD_MAX }
+    }
+
+    fn has_room_for(&self, key: FlowKey) -> bool {
+        let free = QUEUE_LOAD_MAX.saturating_sub(self.queue.load());
+        self.queue.flow(key).map_or(free > 0, |flow| {
+            flow.load
+                < free.div_ceil(if flow.trouble.is_some() {
+                    TROUBLED_SHARE_DIVISOR
+                } else {
+                    SHARE_DIVISOR
+                })
+        })
+    }
+
+    /// Where a record of this flow can go now that is first on `from`, or in the log.
+    fn place(&self, key: FlowKey, from: ShelfKey, reachable: &[bool]) -> Option<Place> {
+        let Some(route) =
+            self.routes.0.get(usize::from(key.route)).filter(|_| !self.is_single_flow)
+        else {
+            return (!self.is_queue_full()).then_some(Place::Queue(key));
+        };
+        let is_reachable = reachable[usize::from(key.route)];
+        let (own, shared) = (ShelfKey::Flow(key), ShelfKey::Route(key.route));
+        let shelve = |key| self.shelves.may_take(key).then_some(Place::Shelf(key));
+        let may_share = from == ShelfKey::Unsorted && route.takes_user_realm;
+        if may_share && (!is_reachable || self.shelves.has_records(shared)) {
+            shelve(shared)
+        } else if from == shared && !is_reachable {
+            None
+        } else if from != own && self.shelves.has_records(own) {
+            shelve(own)
+        } else if is_reachable && self.has_room_for(key) {
+            Some(Place::Queue(key))
+        } else if from == own {
+            None
+        } else {
+            shelve(own).or_else(|| shelve(shared).filter(|_| may_share))
+        }
+    }
+
+    /// A record that is in memory already needs no room there.
+    fn can_move(&self, place: &Place, is_in_memory: bool) -> bool {
+        is_in_memory
+            || self.memory_load() < OPEN_MAX
+                && (matches!(place, Place::Queue(_)) || self.shelves.tails_load() < TAILS_LOAD_MAX)
+    }
+
+    fn put(&mut self, record: Open, place: Place, now: Now) {
+        match place {
+            Place::Queue(key) => {
+                if key.realm != 0 && self.queue.flow(key).is_none() {
+                    self.queue.introduce(way_of(&self.routes, &record.payload));
+                }
+                let is_in_doubt = record.seq < self.first_own_seq;
+                self.queue.add(record, key, is_in_doubt, now);
+            }
+            Place::Shelf(key) => {
+                self.sorting.shelved.push(record.seq);
+                self.shelves.push(key, record);
+            }
+        }
+    }
+
+    fn key_of(&self, payload: &[u8]) -> FlowKey {
+        if self.is_single_flow { ONLY_FLOW } else { way_of(&self.routes, payload).key }
+    }
+
+    /// Each of these moves one record on, or gives `None` if it cannot now.
+    fn take_from_log(&mut self, reachable: &[bool], now: Now) -> Option<()> {
+        match self.reader.front()? {
+            Item::Record { seq, payload } => {
+                let place = self.place(self.key_of(payload), ShelfKey::Unsorted, reachable);
+                let place = place.filter(|place| self.can_move(place, false))?;
+                self.put(Open { seq, payload: payload.into(), home: Home::Log }, place, now);
+            }
+            Item::Lost(seqs) => self.sorting.lost += seqs.end - seqs.start,
+        }
+        self.next_seq = self.reader.pop()?;
+        Some(())
+    }
+
+    fn take_from_shelf(&mut self, slot: Slot, reachable: &[bool], now: Now) -> Option<()> {
+        let shelf = self.shelves.get(slot)?;
+        match shelf.front()? {
+            Front::Record { payload, .. } => {
+                let key =
+                    if let ShelfKey::Flow(key) = shelf.key { key } else { self.key_of(payload) };
+                let place = self.place(key, shelf.key, reachable);
+                let place =
+                    place.filter(|place| self.can_move(place, shelf.is_front_in_memory()))?;
+                let record = self.shelves.pop(slot)?;
+                self.put(record, place, now);
+            }
+            Front::Lost(count) => {
+                self.sorting.lost += count;
+                self.shelves.pop(slot);
+            }
+        }
+        Some(())
+    }
+
+    /// The oldest of all unsorted records goes first, as old flows may now be one.
+    fn take_unsorted(&mut self, reachable: &[bool], now: Now) -> Option<()> {
+        let mut fronts = smallvec::SmallVec::<[_; 16]>::new();
+        for (index, shelf) in
+            self.shelves.unsorted().iter().enumerate().filter(|(_, shelf)| !shelf.is_empty())
+        {
+            match shelf.front()? {
+                Front::Record { seq, .. } => fronts.push((seq, index)),
+                Front::Lost(_) => {
+                    return self.take_from_shelf(Slot::Unsorted(index), reachable, now);
+                }
+            }
+        }
+        let &(oldest, first) = fronts.iter().min()?;
+        self.take_from_shelf(Slot::Unsorted(first), reachable, now)?;
+        for &(_, index) in fronts.iter().filter(|&&(seq, index)| seq == oldest && index != first) {
+            self.shelves.pop(Slot::Unsorted(index));
+            self.sorting.copies += 1;
+        }
+        Some(())
+    }
+
+    fn repeat(&mut self, turn: &mut Turn, mut take: impl FnMut(&mut Self, Now) -> Option<()>) {
+        if (0..LOADS_PER_TURN).all(|_| take(self, turn.now).is_some()) {
+            turn.wake(Some(turn.now.uptime));
+        }
+    }
+
+    /// `reachable` says of each route whether it has a peer to send to.
+    pub fn advance(
+        &mut self,
+        reachable: &[bool],
+        spool: &Spool,
+        turn: &mut Turn,
+        jobs: &mut Vec<Job>,
+    ) {
+        let waiting = self
+            .shelves
+            .iter()
+            .filter(|shelf| shelf.key != ShelfKey::Unsorted && !shelf.is_empty());
+        // Flows' shelves come last in the order of keys, and have the oldest records.
+        for key in Vec::from_iter(waiting.map(|shelf| shelf.key)).into_iter().rev() {
+            self.repeat(turn, |own, now| own.take_from_shelf(Slot::Sorted(key), reachable, now));
+        }
+        self.repeat(turn, |own, now| own.take_unsorted(reachable, now));
+        if self.shelves.unsorted().iter().all(Shelf::is_empty) {
+            self.repeat(turn, |own, now| own.take_from_log(reachable, now));
+        }
+        let read = |seq, hint| spool.log.read_from(seq, hint);
+        jobs.extend(self.reader.poll(spool.log.durable_end(), read, turn));
+        self.shelves.advance(reachable.contains(&true), spool, turn, jobs);
+    }
+}

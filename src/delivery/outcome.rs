@@ -1,0 +1,281 @@
+//! What follows from an answer, or from the lack of one.
+
+use std::time::Duration;
+
+use tracing::warn;
+
+use super::overload::ReportType;
+use super::poison::Finding;
+use super::redirect::{Detour, REDIRECTS_MAX, Request};
+use super::{Destination, News, answer};
+use crate::config::ResultClass;
+use crate::diameter::codes::avp;
+use crate::diameter::peer::PeerEvent;
+use crate::diameter::{Message, Uri};
+use crate::record::Record;
+use crate::spool::rejected::Rejection;
+use crate::text::printable;
+use crate::time::{Now, backoff};
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// Of one answer.
+const REDIRECT_HOSTS_MAX: usize = 8;
+
+impl Destination {
+    pub(super) fn take_peer_events(&mut self, peer: usize, now: Now) {
+        while let Some(event) = self.peers[peer].peer.poll_event(now) {
+            match event {
+                PeerEvent::Answer(bytes) => {
+                    if let Some(answer) = Message::parse(&bytes) {
+                        self.handle_answer(peer, &answer, now);
+                    }
+                }
+                PeerEvent::FailOver { was_cut } => self.fail_over(peer, was_cut, now),
+            }
+        }
+    }
+
+    fn handle_answer(&mut self, peer: usize, answer: &Message, now: Now) {
+        let hop = &mut self.peers[peer];
+        let Some((seq, is_late)) = hop.find(answer.header.hop_by_hop) else {
+            hop.counters.stray_answers += 1;
+            return;
+        };
+        let Some(pending) = self.backlog.queue.get_mut(seq).filter(|pending| !pending.is_rejected)
+        else {
+            return hop.land(answer.header.hop_by_hop, now);
+        };
+        let Some(has_report) = pending.identity.check_answer(answer) else {
+            hop.counters.stray_answers += 1;
+            if self.complaints.stray.pass(now).is_some() {
+                let session = Record::decode(seq, &pending.record.payload)
+                    .map(|record| record.printable_session_id());
+                warn!(
+                    peer = hop.peer.name,
+                    session, "an answer names another record than its request, and is ignored"
+                );
+            }
+            return;
+        };
+        hop.land(answer.header.hop_by_hop, now);
+        hop.peer.note_service();
+        self.inquiry.note_answer(&mut pending.suspicion, now);
+        let (key, is_in_doubt) = (pending.flow, pending.is_in_doubt);
+        if has_report && self.config.has_overload_control {
+            let is_own = answer
+                .find(avp::ORIGIN_HOST)
+                .is_some_and(|host| host.data.eq_ignore_ascii_case(&hop.peer.host));
+            let flow_rate =
+                self.backlog.queue.flow(key).map_or(0.0, |flow| flow.requests.rate(now));
+            let rate = |kind| {
+                if kind == ReportType::Host && is_own { hop.requests.rate(now) } else { flow_rate }
+            };
+            for olr in answer.avps().filter(|found| (found.vendor, found.code) == (0, avp::OC_OLR))
+            {
+                self.overload.learn(answer, olr, rate, now);
+            }
+        }
+        let class = answer::class(answer, &self.config.result_codes);
+        match class {
+            ResultClass::Delivered => hop.counters.successes += 1,
+            ResultClass::Redirect => hop.counters.redirects += 1,
+            ResultClass::Retry | ResultClass::Reject => hop.counters.errors += 1,
+        }
+        match class {
+            ResultClass::Delivered => {
+                self.books.closed.delivered += 1;
+                self.route_counters[usize::from(key.route)].delivered += 1;
+                if let Some(flow) = self.backlog.queue.close(seq) {
+                    flow.trouble = None;
+                }
+                self.news.push((seq, News::Closed));
+            }
+            // The attempt that took its place decides.
+            _ if is_late => {}
+            ResultClass::Redirect => {
+                if let Err(cause) = self.redirect(seq, peer, answer, now) {
+                    self.postpone(seq, peer, cause, now);
+                }
+            }
+            ResultClass::Retry => self.postpone(
+                seq,
+                peer,
+                format!("the answer was {}", answer.describe_result()),
+                now,
+            ),
+            ResultClass::Reject => {
+                // Some servers refuse a duplicate, and then the record is billed all the same.
+                let doubt = if is_in_doubt { " to a repeat; it may have the original" } else { "" };
+                let reason = format!("the server answered {}{doubt}", answer.describe_result());
+                self.reject(seq, &reason, Some(peer), answer.bytes, now);
+            }
+        }
+    }
+
+    /// RFC 6733 §6.1.8.
+    fn redirect(
+        &mut self,
+        seq: u64,
+        from: usize,
+        answer: &Message,
+        now: Now,
+    ) -> Result<(), String> {
+        let Some(pending) = self.backlog.queue.get_mut(seq) else { return Ok(()) };
+        let Some(record) = Record::decode(seq, &pending.record.payload) else { return Ok(()) };
+        let request = Request {
+            record: &record,
+            flow: pending.flow,
+            session: pending.session,
+            hop: Some(from),
+        };
+        let route = &self.config.routes.0[usize::from(pending.flow.route)];
+        if pending.detour.redirects >= REDIRECTS_MAX {
+            self.redirects.forget(&request);
+            return Err(format!(
+                "it was redirected {} times in a row, as in a loop",
+                REDIRECTS_MAX + 1
+            ));
+        }
+        let mut outcome = Err("the redirect names no host".to_owned());
+        let hosts =
+            answer.avps().filter(|found| (found.vendor, found.code) == (0, avp::REDIRECT_HOST));
+        for host in hosts.take(REDIRECT_HOSTS_MAX) {
+            let uri = Uri::parse(host.data).ok_or("it is no Diameter URI for TCP or SCTP");
+            let target = uri.and_then(|uri| self.peers.follow(from, &uri, now)).and_then(|index| {
+                let hop = &self.peers[index];
+                match index {
+                    _ if index == from => Err("it is the peer that redirects"),
+                    _ if hop.serves(route) || hop.peer.is_starting() => Ok(index),
+                    _ => Err("it is not open for this application"),
+                }
+            });
+            outcome = target.map_err(|cause| {
+                format!("the redirect to {} is not followed: {cause}", printable(host.data))
+            });
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        let target = self.peers.id(outcome?);
+        self.redirects.learn(answer, &request, target, now);
+        pending.detour = Detour { target: Some(target), redirects: pending.detour.redirects + 1 };
+        self.backlog.queue.retry_last(seq);
+        Ok(())
+    }
+
+    fn postpone(&mut self, seq: u64, peer: usize, cause: String, now: Now) {
+        if let Some(suppressed) = self.complaints.postponed.pass(now) {
+            let flow = self
+                .backlog
+                .queue
+                .get(seq)
+                .and_then(|pending| self.backlog.queue.flow(pending.flow));
+            let realm = flow.and_then(|flow| flow.realm.as_deref());
+            warn!(
+                peer = self.peers[peer].peer.name,
+                realm, suppressed, "a record will be sent again: {cause}"
+            );
+        }
+        self.retry_later(seq, peer, cause, now);
+    }
+
+    pub(super) fn retry_later(&mut self, seq: u64, failed_peer: usize, cause: String, now: Now) {
+        let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
+        (pending.avoid, pending.detour) = (Some(failed_peer), Detour::default());
+        let key = pending.flow;
+        let wait = match pending.attempts {
+            1 if self.peers.open_count(&self.config.routes.0[usize::from(key.route)]) > 1 => {
+                Duration::ZERO
+            }
+            attempts => {
+                backoff(FIRST_RETRY, attempts.saturating_sub(1), self.config.settings.reconnect)
+            }
+        };
+        self.backlog.queue.retry_at(seq, now.uptime + wait.mul_f64(0.5 + self.rng.f64() / 2.0));
+        if let Some(flow) = self.backlog.queue.flow_mut(key) {
+            flow.trouble = Some(cause);
+        }
+        self.news.push((seq, News::Delayed));
+    }
+
+    /// RFC 6733 §5.5.4.
+    fn fail_over(&mut self, peer: usize, was_cut: bool, now: Now) {
+        let (seqs, was_alone) = self.peers[peer].abandon_all();
+        for seq in seqs.into_iter().rev() {
+            let Some(pending) = self.backlog.queue.get_mut(seq) else { continue };
+            (pending.is_in_doubt, pending.avoid, pending.detour) =
+                (true, Some(peer), Detour::default());
+            if !self.peers.is_reachable(&self.config.routes.0[usize::from(pending.flow.route)]) {
+                self.news.push((seq, News::Delayed));
+            }
+            match was_cut.then(|| self.inquiry.note_cut(&mut pending.suspicion, was_alone, now)) {
+                None | Some(Finding::RetryFirst) => self.backlog.queue.retry_first(seq),
+                Some(Finding::RetryLater) => {
+                    self.retry_later(seq, peer, "the server closed the connection".into(), now)
+                }
+                Some(Finding::Guilty) => {
+                    let reason =
+                        "the server closes the connection on this record, and answers others";
+                    self.reject(seq, reason, Some(peer), &[], now);
+                }
+            }
+        }
+    }
+
+    /// The record stays pending, and holds its session back, until the rejection is synced.
+    pub(super) fn reject(
+        &mut self,
+        seq: u64,
+        reason: &str,
+        peer: Option<usize>,
+        answer: &[u8],
+        now: Now,
+    ) {
+        let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
+        pending.is_rejected = true;
+        if let Some(counters) = self.route_counters.get_mut(usize::from(pending.flow.route)) {
+            counters.rejected += 1;
+            counters.last_rejection = Some(reason.into());
+        }
+        let (peer, payload) =
+            (peer.map_or("", |peer| &self.peers[peer].peer.name), &pending.record.payload);
+        self.books.file(&Rejection {
+            seq,
+            wall_ms: now.wall_ms,
+            record: payload,
+            reason,
+            peer,
+            answer,
+        });
+        self.news.push((seq, News::Closed));
+        let Some(record) = Record::decode(seq, payload) else { return };
+        self.refusals.add(&record);
+        if let Some(suppressed) = self.complaints.rejected.pass(now) {
+            let session = record.printable_session_id();
+            warn!(
+                client = record.client,
+                session, suppressed, "a record is kept among the rejected: {reason}"
+            );
+        }
+    }
+
+    pub(super) fn check_timers(&mut self, peer: usize, now: Now) {
+        self.peers[peer].peer.handle_timeout(now);
+        self.take_peer_events(peer, now);
+        let timed_out = self.peers[peer].take_timed_out(now);
+        if !timed_out.is_empty() && self.complaints.timed_out.pass(now).is_some() {
+            let (peer, requests) = (&self.peers[peer].peer.name, timed_out.len());
+            warn!(
+                peer,
+                requests,
+                "no answer within diameter.answer_timeout; the records will be sent again"
+            );
+        }
+        for seq in timed_out {
+            if let Some(pending) = self.backlog.queue.get_mut(seq) {
+                pending.is_in_doubt = true;
+                self.retry_later(seq, peer, "no answer came in time".into(), now);
+            }
+        }
+    }
+}

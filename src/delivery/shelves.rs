@@ -1,0 +1,181 @@
+//! All shelves, and the work that keeps their tails short and their files few.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::spool::Spool;
+use crate::spool::job::{Chore, Job};
+use crate::spool::progress::{Open, ShelfKey, ShelfMark};
+use crate::spool::read::Chunk;
+use crate::spool::shelf::{Shelf, Shelving};
+use crate::time::{Now, Turn};
+
+/// Of all tails together. From half of it they are written out.
+pub const TAILS_LOAD_MAX: usize = 4096;
+/// With this many, a realm gets no shelf of its own, and waits on its route's.
+const SHELVES_MAX_FOR_REALMS: usize = 256;
+/// Their marks must fit the slot of the progress.
+const SHELVES_MAX: usize = 1024;
+
+pub struct Shelves {
+    /// Those that take records, by what they take.
+    sorted: BTreeMap<ShelfKey, Shelf>,
+    unsorted: Vec<Shelf>,
+    /// Files that the next save makes needless.
+    pub trash: Vec<String>,
+    /// Counts the writes, each of which the progress should be saved after.
+    pub version: u64,
+    /// By id: since when the same record has kept a shelf's files.
+    pinned_since: BTreeMap<u64, Duration>,
+    records: u64,
+    tails_load: usize,
+    writes: Chore,
+    rng: Rng,
+}
+
+/// Names a shelf until the next save.
+#[derive(Clone, Copy)]
+pub enum Slot {
+    Sorted(ShelfKey),
+    Unsorted(usize),
+}
+
+impl Shelves {
+    pub fn new(shelves: Vec<Shelf>, rng: Rng) -> Self {
+        let (records, tails_load) =
+            (shelves.iter().map(Shelf::len).sum(), shelves.iter().map(Shelf::tail_load).sum());
+        let (unsorted, sorted): (_, Vec<_>) =
+            shelves.into_iter().partition(|shelf| shelf.key == ShelfKey::Unsorted);
+        Self {
+            sorted: sorted.into_iter().map(|shelf| (shelf.key, shelf)).collect(),
+            unsorted,
+            trash: Vec::new(),
+            version: 0,
+            pinned_since: BTreeMap::new(),
+            records,
+            tails_load,
+            writes: Chore::default(),
+            rng,
+        }
+    }
+
+    pub fn records(&self) -> u64 {
+        self.records
+    }
+
+    pub fn tails_load(&self) -> usize {
+        self.tails_load
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Shelf> {
+        self.sorted.values().chain(&self.unsorted)
+    }
+
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shelf> {
+        self.sorted.values_mut().chain(&mut self.unsorted)
+    }
+
+    pub fn tails_mut(&mut self) -> impl Iterator<Item = &mut Open> {
+        self.iter_mut().flat_map(Shelf::tail_mut)
+    }
+
+    pub fn unsorted(&self) -> &[Shelf] {
+        &self.unsorted
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Shelf> {
+        match slot {
+            Slot::Sorted(key) => self.sorted.get(&key),
+            Slot::Unsorted(index) => self.unsorted.get(index),
+        }
+    }
+
+    pub fn has_records(&self, key: ShelfKey) -> bool {
+        self.sorted.get(&key).is_some_and(|shelf| !shelf.is_empty())
+    }
+
+    pub fn may_take(&self, key: ShelfKey) -> bool {
+        let is_for_realm = matches!(key, ShelfKey::Flow(flow) if flow.realm != 0);
+        self.sorted.contains_key(&key)
+            || self.sorted.len() + self.unsorted.len() < SHELVES_MAX
+                && (!is_for_realm || self.sorted.len() < SHELVES_MAX_FOR_REALMS)
+    }
+
+    pub fn push(&mut self, key: ShelfKey, record: Open) {
+        self.records += 1;
+        self.tails_load += record.load();
+        self.sorted.entry(key).or_insert_with(|| Shelf::new(self.rng.u64(..), key)).push(record);
+    }
+
+    /// Takes what `Shelf::front` showed.
+    pub fn pop(&mut self, slot: Slot) -> Option<Open> {
+        let shelf = match slot {
+            Slot::Sorted(key) => self.sorted.get_mut(&key)?,
+            Slot::Unsorted(index) => self.unsorted.get_mut(index)?,
+        };
+        let (records, load) = (shelf.len(), shelf.tail_load());
+        let record = shelf.pop();
+        self.records -= records - shelf.len();
+        self.tails_load -= load - shelf.tail_load();
+        record
+    }
+
+    /// `is_worthwhile` unless no record could be sent anyway, and the log keeps them as well.
+    pub fn advance(
+        &mut self,
+        is_worthwhile: bool,
+        spool: &Spool,
+        turn: &mut Turn,
+        jobs: &mut Vec<Job>,
+    ) {
+        jobs.extend(self.iter_mut().filter_map(|shelf| shelf.poll_read(turn)));
+        if is_worthwhile && self.tails_load >= TAILS_LOAD_MAX / 2 && self.writes.start(turn) {
+            let longest = self.iter_mut().max_by_key(|shelf| shelf.tail_load());
+            jobs.extend(longest.map(|shelf| Job::Shelve(shelf.write(spool.shelf_file_bytes()))));
+        }
+    }
+
+    pub fn finish_read(&mut self, id: u64, outcome: io::Result<Chunk>, now: Now) {
+        if let Some(shelf) = self.iter_mut().find(|shelf| shelf.id == id) {
+            shelf.finish_read(outcome, now);
+        }
+    }
+
+    pub fn finish_write(&mut self, shelving: &Shelving, outcome: io::Result<()>, now: Now) {
+        let is_written = self
+            .writes
+            .finish("set waiting records aside, so they delay others", outcome, now)
+            .is_some();
+        if let Some(shelf) = self.iter_mut().find(|shelf| shelf.id == shelving.name.tag()) {
+            shelf.finish_write(shelving, is_written);
+        }
+        self.tails_load = self.iter().map(Shelf::tail_load).sum();
+        self.version += u64::from(is_written);
+    }
+
+    /// What could be freed by copying out the records that have kept it for `patience`.
+    pub fn pinned_bytes(&self, patience: Duration, turn: &mut Turn) -> u64 {
+        let is_pinned = |shelf: &&Shelf| {
+            self.pinned_since.get(&shelf.id).is_some_and(|&since| turn.is_due(since + patience))
+        };
+        self.iter().filter(is_pinned).map(Shelf::pinned_bytes).sum()
+    }
+
+    /// For a save. `needed` has, by id, the lowest index that is the home of a pending record.
+    pub fn marks(&mut self, needed: &BTreeMap<u64, u64>, now: Now) -> Vec<ShelfMark> {
+        self.pinned_since.retain(|id, _| needed.contains_key(id));
+        for shelf in self.sorted.values_mut().chain(&mut self.unsorted) {
+            let index = needed.get(&shelf.id).copied();
+            let has_moved = shelf.release(index, &mut self.trash);
+            if index.is_some() && (has_moved || !self.pinned_since.contains_key(&shelf.id)) {
+                self.pinned_since.insert(shelf.id, now.uptime);
+            }
+        }
+        self.sorted.retain(|_, shelf| !shelf.is_unused());
+        self.unsorted.retain(|shelf| !shelf.is_unused());
+        self.iter().map(Shelf::mark).collect()
+    }
+}

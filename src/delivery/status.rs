@@ -1,0 +1,153 @@
+//! Delivery's part of `radiam status --json`. The keys are a public interface.
+
+use std::cmp::Reverse;
+
+use serde::Serialize;
+
+use super::hop::{self, Origin};
+use super::overload::ReportStatus;
+use super::peers::Lookup;
+use super::shelves::Slot;
+use super::{Destination, Ledger};
+use crate::config::endpoint::Location;
+use crate::spool::Spool;
+use crate::spool::progress::ShelfKey;
+use crate::time::Now;
+
+/// For each route, those with the most records.
+const REALMS_SHOWN_MAX: usize = 20;
+
+#[derive(Serialize)]
+pub struct Status {
+    pub name: &'static str,
+    pub ledger: Ledger,
+    pub unfit_attributes: u64,
+    pub peers: Vec<PeerStatus>,
+    pub routes: Vec<RouteStatus>,
+    pub overload: Vec<ReportStatus>,
+}
+
+#[derive(Default, Serialize)]
+pub struct PeerStatus {
+    pub name: String,
+    pub address: String,
+    pub state: &'static str,
+    pub in_flight: usize,
+    #[serde(flatten)]
+    pub counters: hop::Counters,
+    pub last_error: Option<String>,
+}
+
+/// Since the process started.
+#[derive(Clone, Default, Serialize)]
+pub struct RouteCounters {
+    pub delivered: u64,
+    pub rejected: u64,
+    pub last_rejection: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct RouteStatus {
+    pub name: String,
+    /// Of the records that have been taken up from the log.
+    pub pending: u64,
+    #[serde(flatten)]
+    pub counters: RouteCounters,
+    pub trouble: Option<String>,
+    pub realms: Vec<RealmStatus>,
+}
+
+/// A user's realm whose records are put off.
+#[derive(Serialize)]
+pub struct RealmStatus {
+    pub name: String,
+    pub pending: u64,
+    pub trouble: String,
+}
+
+impl Destination {
+    pub fn status(&self, spool: &Spool, now: Now) -> Status {
+        Status {
+            name: Self::NAME,
+            ledger: self.ledger(spool),
+            unfit_attributes: self.unfit_attributes,
+            peers: self.peer_statuses(),
+            routes: (0..self.config.routes.0.len() as u16)
+                .map(|route| self.route_status(route, spool))
+                .collect(),
+            overload: self.overload.status(now),
+        }
+    }
+
+    /// In the order of the configuration, and then those of redirects.
+    fn peer_statuses(&self) -> Vec<PeerStatus> {
+        let hops = self.peers.hops.iter().filter(|hop| hop.origin != Origin::Retired);
+        let mut all = Vec::from_iter(hops.map(|hop| {
+            let status = PeerStatus {
+                name: hop.peer.name.clone(),
+                address: hop.endpoint.to_string(),
+                state: hop.peer.state_name(),
+                in_flight: hop.in_flight(),
+                counters: hop.counters,
+                last_error: hop.peer.last_error.clone(),
+            };
+            (hop.entry().unwrap_or(usize::MAX), status)
+        }));
+        for (entry, peer) in self.config.peers.iter().enumerate() {
+            let (state, last_error) = match &self.peers.lookups[entry] {
+                Some(Lookup::Failed(cause)) => ("down", Some(cause.clone())),
+                _ if all.iter().any(|known| known.0 == entry) => continue,
+                Some(Lookup::Running) => ("connecting", None),
+                _ => ("down", Some("DNS names no peer".into())),
+            };
+            if let Location::Discovered(discovery) = &peer.location {
+                let (name, address) = (peer.name.clone(), discovery.realm.clone());
+                all.push((
+                    entry,
+                    PeerStatus { name, address, state, last_error, ..PeerStatus::default() },
+                ));
+            }
+        }
+        all.sort_by_key(|(entry, _)| *entry);
+        all.into_iter().map(|(_, status)| status).collect()
+    }
+
+    fn route_status(&self, index: u16, spool: &Spool) -> RouteStatus {
+        let (route, shelves) = (&self.config.routes.0[usize::from(index)], &self.backlog.shelves);
+        let own_shelves = shelves.iter().filter(|shelf| match shelf.key {
+            ShelfKey::Flow(flow) => flow.route == index,
+            key => key == ShelfKey::Route(index),
+        });
+        let mut pending = own_shelves.map(|shelf| shelf.len()).sum();
+        let (mut trouble, mut realms) = (None, Vec::new());
+        for (key, flow) in
+            self.backlog.queue.flows().filter(|(key, flow)| key.route == index && flow.records > 0)
+        {
+            pending += flow.records as u64;
+            let shelved =
+                shelves.get(Slot::Sorted(ShelfKey::Flow(key))).map_or(0, |shelf| shelf.len());
+            match (&flow.realm, flow.trouble.clone()) {
+                (Some(realm), Some(trouble)) => realms.push(RealmStatus {
+                    name: realm.to_string(),
+                    pending: flow.records as u64 + shelved,
+                    trouble,
+                }),
+                (Some(_), None) => {}
+                (None, own) => trouble = own,
+            }
+        }
+        realms.sort_by_key(|realm| (Reverse(realm.pending), realm.name.clone()));
+        realms.truncate(REALMS_SHOWN_MAX);
+        RouteStatus {
+            name: route.name.clone(),
+            pending: if self.backlog.is_single_flow { self.ledger(spool).pending } else { pending },
+            counters: self.route_counters[usize::from(index)].clone(),
+            trouble: if self.peers.is_reachable(route) {
+                trouble
+            } else {
+                Some(self.peers.describe_outage(route))
+            },
+            realms,
+        }
+    }
+}
