@@ -103,7 +103,8 @@ fn srv_records_are_asked_again_and_outlast_a_failure_of_dns() {
         await_open(&gateway, 1);
         drop(dns);
         gateway.await_log("cannot look up");
-        await_peers(&gateway, &peers);
+        // The entry itself is listed while its look-up fails.
+        await_peers(&gateway, &[peers[0].clone(), "example.net".into()]);
         account(&gateway, "A", 2);
         gateway.assert_settles(2, 0);
 

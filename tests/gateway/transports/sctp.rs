@@ -55,7 +55,7 @@ fn through_a_relay_over_two_paths() {
     });
 }
 
-/// The relay is at 10.1.0.2 and 10.2.0.2, and the gateway at 10.1.0.1 and 10.2.0.1.
+/// The relay is at 10.1.0.2 and 10.2.0.2, and the gateway at 10.1.0.1 and 10.2.0.1. IPv6 is alike.
 fn lay_out_network() {
     ip("link set lo up");
     ip("netns add relay");
@@ -65,6 +65,8 @@ fn lay_out_network() {
         ip(&format!("link add path{n} up type veth peer name path{n} netns relay"));
         ip(&format!("address add 10.{n}.0.1/24 dev path{n}"));
         ip(&format!("-n relay address add 10.{n}.0.2/24 dev path{n}"));
+        ip(&format!("address add fd00:{n}::1/64 dev path{n} nodad"));
+        ip(&format!("-n relay address add fd00:{n}::2/64 dev path{n} nodad"));
         ip(&format!("-n relay link set path{n} up"));
     }
 }
@@ -88,7 +90,7 @@ fn inside() {
     let _relay = Relay::start(
         Command::new("ip").args(["netns", "exec", "relay", "freeDiameterd"]),
         &Authority::new("Test CA"),
-        r#"ListenOn = "10.1.0.2"; ListenOn = "10.2.0.2"; No_IPv6;"#,
+        r#"ListenOn = "10.1.0.2"; ListenOn = "10.2.0.2"; ListenOn = "fd00:1::2"; ListenOn = "fd00:2::2";"#,
         &[("python", "10.0.2.2", 4001)],
     );
     gateway.assert_settles(RECORDS as usize - 5, 0);
@@ -117,6 +119,11 @@ fn inside() {
     gateway.await_peer(0, "open");
     gateway.await_log("without a local_address that this machine does not have");
     assert_eq!(host_addresses(&capture.messages()[0].1), [format!("10.{other}.0.1")]);
+    gateway.terminate();
+
+    let locals = format!("[10.{other}.0.1, 'fd00:{other}::1']");
+    let peer = format!("transport: sctp, address: 'fd00:{other}::2', local_address: {locals}");
+    gateway_with(&peer, "").await_peer(0, "open");
 }
 
 /// The DATA chunks that leave the gateway.

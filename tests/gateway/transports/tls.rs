@@ -142,3 +142,15 @@ fn a_server_without_tls_gets_no_diameter() {
         await_refusal(&mut gateway, reason);
     }
 }
+
+#[test]
+fn a_redirect_to_tls_is_not_followed_without_an_authority_to_trust() {
+    let server = Server::up();
+    let uri = format!("aaas://localhost:{}", server.address.port());
+    server.on_acr(move |acr| Reaction::Send(acr.answer(3006, &[Avp::new(292, &uri)])));
+    let mut gateway =
+        gateway_with(&format!("address: '{}'", server.address), "redirect_to: localhost");
+    account(&gateway, "A", 1);
+    gateway.await_log("it needs TLS, and the peer that sent it has no `tls`");
+    assert_eq!(gateway.count("/ledger/delivered"), 0);
+}
