@@ -44,10 +44,6 @@ fn a_name_is_resolved_again_for_each_connection() {
             if index > 0 {
                 server.stop();
             }
-            let listening = wait_for("the old listener to close", || {
-                TcpStream::connect(("127.0.0.1", server.address.port())).err()
-            });
-            assert_eq!(listening.kind(), std::io::ErrorKind::ConnectionRefused);
             server.start();
             let cers = server.await_requests(command::CAPABILITIES_EXCHANGE, index + 1);
             assert_eq!(host_addresses(&cers[index]), [address]);

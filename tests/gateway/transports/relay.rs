@@ -76,7 +76,7 @@ fn redirect_agent(uri: &str) -> Process {
 
 /// The server has one session's first `count` records, in order. A relay adds the Route-Record.
 #[track_caller]
-pub fn assert_session(server: &Process, count: usize, is_relayed: bool) {
+fn assert_session(server: &Process, count: usize, is_relayed: bool) {
     let found = Vec::from_iter(await_acrs(server, count).iter().map(|acr| {
         let [host, number, route] = ["Origin-Host", "Accounting-Record-Number", "Route-Record"]
             .map(|name| value(&acr["avps"], name));

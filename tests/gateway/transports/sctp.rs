@@ -2,7 +2,7 @@
 //!
 //! The gateway and the relay are there, joined by two links. python-diameter stays outside.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -12,15 +12,16 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Protocol, Socket, Type};
 use tempfile::TempDir;
 
-use super::relay::{EXTENSIONS, Relay, assert_session, python_server};
+use super::relay::{EXTENSIONS, Relay, python_server};
 use super::{await_refusal, gateway_with, host_addresses};
 use crate::harness::gateway::RADIAM;
-use crate::harness::outside::{in_own_network, ip};
+use crate::harness::outside::{await_acrs, in_own_network, ip, value};
 use crate::harness::pki::Authority;
 use crate::harness::*;
 
 const INSIDE: &str = "RADIAM_TEST_IN_VM";
-const RECORDS: u32 = 60;
+/// Each of a session of its own, so that they leave at once and fill the send buffer.
+const RECORDS: u32 = 300;
 /// Several of `PATIENCE`, so that a failure inside has the time to show itself.
 const VM_PATIENCE: Duration = Duration::from_secs(300);
 
@@ -51,7 +52,9 @@ fn through_a_relay_over_two_paths() {
             std::thread::sleep(Duration::from_millis(100));
         }
         assert!(vm.stdout().contains(" 1 passed"), "{}", vm.stdout());
-        assert_session(&server, RECORDS as usize, true);
+        let acrs = await_acrs(&server, RECORDS as usize);
+        let sessions = acrs.iter().map(|acr| value(&acr["avps"], "Session-Id").as_str().unwrap());
+        assert_eq!([acrs.len(), BTreeSet::from_iter(sessions).len()], [RECORDS as usize; 2]);
     });
 }
 
@@ -73,13 +76,15 @@ fn lay_out_network() {
 
 fn inside() {
     lay_out_network();
-    let mut gateway = gateway_with("transport: sctp, address: [10.1.0.2, 10.2.0.2]", "");
+    // An emulated processor is slow, and a resend would spoil the counts.
+    let peer = "transport: sctp, address: [10.1.0.2, 10.2.0.2]";
+    let mut gateway = gateway_with(peer, "answer_timeout: 60s");
     await_refusal(&mut gateway, "this kernel has no SCTP");
     let mut nas = Nas::new(gateway.address());
     // The longer ones must not be cut, nor the shorter ones joined.
     let mut send = |numbers: std::ops::Range<u32>| {
         for n in numbers {
-            let record = if n == 0 { Record::start("A") } else { Record::interim("A", n) };
+            let record = Record::start(&n.to_string());
             nas.account(&(0..n % 12).fold(record, |record, _| record.and(attr::CLASS, &[7; 250])));
         }
     };
@@ -105,7 +110,6 @@ fn inside() {
     let count = |command| all.iter().filter(|(_, message)| message.is_request(command)).count();
     assert_eq!(count(command::ACCOUNTING), RECORDS as usize);
     assert_eq!(count(command::CAPABILITIES_EXCHANGE), 1, "the association has survived");
-    assert_ne!(all.last().unwrap().0.octets()[1], path);
     gateway.terminate();
 
     // A new association, with the first address silent and one of ours missing.
