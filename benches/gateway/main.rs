@@ -15,15 +15,26 @@ const ROUNDS: usize = 5;
 /// Sessions of five records, from 10,000 subscribers, with 1,024 records in flight.
 const TOP_RATE: &str = "--duration 5s";
 
-type Scenario = fn(&mut Option<f64>);
-const SCENARIOS: [(&str, Scenario); 8] = [
+const BUNDLED: &str = "--duration 5s --offload";
+
+/// radiam's top rates, once they are measured.
+#[derive(Default)]
+struct Tops {
+    plain: Option<f64>,
+    bundled: Option<f64>,
+}
+
+type Scenario = fn(&mut Tops);
+const SCENARIOS: [(&str, Scenario); 10] = [
     ("rate", rate),
     ("bundled", bundled),
+    ("scattered", scattered),
     ("latency", latency),
     ("quiet", quiet),
     ("slow-server", slow_server),
     ("sessions", sessions),
     ("overload", overload),
+    ("routes", routes),
     ("backlog", backlog),
 ];
 
@@ -36,13 +47,19 @@ fn main() {
     }
     let known = SCENARIOS.map(|scenario| scenario.0);
     assert!(names.iter().all(|name| known.contains(&name.as_str())), "the scenarios are {known:?}");
-    let mut top_rate = None;
+    // Only radiam can force a larger one, which would flatter it.
+    let buffer_max = std::fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap();
+    assert!(
+        buffer_max.trim().parse::<u64>().unwrap() >= 4 << 20,
+        "set net.core.rmem_max to 4194304"
+    );
+    let mut tops = Tops::default();
     for (name, scenario) in SCENARIOS
         .iter()
         .filter(|(name, _)| names.is_empty() || names.iter().any(|asked| asked == name))
     {
         println!("\n## {name}");
-        scenario(&mut top_rate);
+        scenario(&mut tops);
     }
 }
 
@@ -74,7 +91,7 @@ fn run(contender: Contender, load_options: &str, sink_options: &str) -> Run {
     let server = match contender {
         Contender::Limit => Server::limit(),
         Contender::FreeRadius => Server::freeradius(),
-        Contender::Radiam => Server::radiam("delivered"),
+        Contender::Radiam => Server::radiam("delivered", false),
     };
     let sink = matches!(contender, Contender::Radiam).then(|| server.start_sink(sink_options));
     let cpu_before = server.process.cpu();
@@ -86,8 +103,7 @@ fn run(contender: Contender, load_options: &str, sink_options: &str) -> Run {
         println!("({contender:?} needed {} retransmissions)", report["retransmissions"]);
     }
     if let Some(sink) = sink {
-        assert_eq!(server.ledger("stored"), number(&report["sent"]));
-        server.check_sink(sink);
+        server.check_sink(sink, number(&report["sent"]));
     }
     Run { report, cpu_micros, peak_bytes: server.process.peak_bytes() }
 }
@@ -113,19 +129,23 @@ fn median(runs: &[Run], figure: impl Fn(&Run) -> f64) -> f64 {
     sorted(runs, figure)[runs.len() / 2]
 }
 
-fn top_rate(known: &mut Option<f64>) -> f64 {
-    *known.get_or_insert_with(|| {
-        median(&interleave(3, [(Contender::Radiam, TOP_RATE)])[0], Run::rate)
-    })
+fn top_rate(known: &mut Option<f64>, options: &str) -> f64 {
+    *known
+        .get_or_insert_with(|| median(&interleave(3, [(Contender::Radiam, options)])[0], Run::rate))
 }
 
-fn rate(top_rate: &mut Option<f64>) {
-    *top_rate = Some(compare_rates(TOP_RATE));
+fn rate(tops: &mut Tops) {
+    tops.plain = Some(compare_rates(TOP_RATE));
 }
 
 /// The generator costs a third, and the kernel's share of each record shrinks for all contenders.
-fn bundled(_: &mut Option<f64>) {
-    compare_rates(&format!("{TOP_RATE} --offload"));
+fn bundled(tops: &mut Tops) {
+    tops.bundled = Some(compare_rates(BUNDLED));
+}
+
+/// Hardly two responses of a batch go to one port, so none can share a buffer.
+fn scattered(_: &mut Tops) {
+    compare_rates(&format!("{TOP_RATE} --ports 256 --burst 1"));
 }
 
 /// Returns radiam's.
@@ -165,8 +185,8 @@ fn compare_latency(rounds: usize, options: &str, percentile: &str) {
     println!("  radiam's {percentile} is {:.2} times the limit's", radiam / limit);
 }
 
-fn latency(top: &mut Option<f64>) {
-    let half = (top_rate(top) / 2.0).round();
+fn latency(tops: &mut Tops) {
+    let half = (top_rate(&mut tops.plain, TOP_RATE) / 2.0).round();
     compare_latency(ROUNDS, &format!("--rate {half} --duration 5s"), "p99");
     // Long enough for several checkpoints of the whole million.
     compare_latency(
@@ -176,9 +196,9 @@ fn latency(top: &mut Option<f64>) {
     );
 }
 
-fn quiet(_: &mut Option<f64>) {
+fn quiet(_: &mut Tops) {
     compare_latency(3, "--rate 50 --duration 3s", "p50");
-    let server = Server::radiam("auto");
+    let server = Server::radiam("auto", false);
     let sink = server.start_sink("");
     load(server.address, "--sessions 100000 --no-stop --records 100000").report();
     // Until it has reclaimed the delivered records.
@@ -187,10 +207,10 @@ fn quiet(_: &mut Option<f64>) {
     let before = server.process.cpu();
     std::thread::sleep(Duration::from_secs(10));
     println!("idle with 100,000 sessions: {:?} of CPU in 10 s", server.process.cpu() - before);
-    server.check_sink(sink);
+    server.check_sink(sink, 100_000.0);
 }
 
-fn slow_server(_: &mut Option<f64>) {
+fn slow_server(_: &mut Tops) {
     let rate = run(Contender::Radiam, "--duration 5s --window 4096", "--delay 50ms").rate();
     println!("a server that takes 50 ms: {rate:.0} records/s");
 }
@@ -203,7 +223,7 @@ fn memory(peak_bytes: f64, sessions: u32) -> String {
     )
 }
 
-fn sessions(_: &mut Option<f64>) {
+fn sessions(_: &mut Tops) {
     let counts = [100_000, 1_000_000];
     let options =
         counts.map(|sessions| format!("--sessions {sessions} --no-stop --records 3000000"));
@@ -219,21 +239,21 @@ fn sessions(_: &mut Option<f64>) {
     }
 }
 
-fn overload(top: &mut Option<f64>) {
-    let top = top_rate(top);
-    let records = (2.0 * top * 8.0).round();
+fn overload(tops: &mut Tops) {
+    let top = top_rate(&mut tops.bundled, BUNDLED);
+    let records = (2.0 * top * 5.0).round();
     let flood = Flood::new(records as u64);
-    let server = Server::radiam("delivered");
+    let server = Server::radiam("delivered", false);
     let sink = server.start_sink("");
     let seconds = flood.send(server.address, 2.0 * top).as_secs_f64();
     let answered = number(&server.status()["radius"]["responses"]) / seconds;
     wait_until(|| {
         server.ledger("stored") + number(&server.status()["radius"]["kernel_drops"]) == records
     });
-    server.check_sink(sink);
     let radius = &server.status()["radius"];
+    server.check_sink(sink, records - number(&radius["kernel_drops"]));
     println!(
-        "offered {:.0} records/s, answered {answered:.0}: {:.2} of the top rate",
+        "offered {:.0} records/s, answered {answered:.0}: {:.2} of the bundled top rate",
         records / seconds,
         answered / top
     );
@@ -259,12 +279,12 @@ fn intake_rates(server: &Server, options: &str) -> [f64; 2] {
         .map(|(from, to)| (to.1 - from.1) / (to.0 - from.0).as_secs_f64())
 }
 
-fn backlog(top: &mut Option<f64>) {
-    let top = top_rate(top);
+fn backlog(tops: &mut Tops) {
+    let top = top_rate(&mut tops.plain, TOP_RATE);
     for (sessions, records) in
         [(100_000, 1_000_000), (100_000, 10_000_000), (1_000_000, 10_000_000)]
     {
-        let mut server = Server::radiam("auto");
+        let mut server = Server::radiam("auto", false);
         let [first, last] =
             intake_rates(&server, &format!("--sessions {sessions} --no-stop --records {records}"));
         let bytes = number(&server.status()["spool"]["log_bytes"]) / f64::from(records);
@@ -295,6 +315,35 @@ fn backlog(top: &mut Option<f64>) {
             "  meanwhile {} of {} live records are answered, p99 {p99:.1} ms",
             live["answered"], live["sent"]
         );
-        server.check_sink(sink);
+        assert_eq!(live["unanswered"], 0);
+        // One more asked whether it answers again.
+        server.check_sink(sink, f64::from(records) + 1.0 + number(&live["sent"]));
     }
+}
+
+/// Half of the NASes have a route whose peer is down at first.
+fn routes(tops: &mut Tops) {
+    const RECORDS: f64 = 4_000_000.0;
+    let top = top_rate(&mut tops.plain, TOP_RATE);
+    let server = Server::radiam("auto", true);
+    let near = server.start_sink("");
+    let report =
+        load(server.address, &format!("--sessions 100000 --no-stop --records {RECORDS}")).report();
+    let behind = RECORDS / 2.0 - server.ledger("delivered");
+    let rate = number(&report["rate"]);
+    println!(
+        "with one of two routes down: {rate:.0} records/s, {:.2} of the top rate, {}",
+        rate / top,
+        memory(server.process.peak_bytes(), 100_000)
+    );
+    println!("  the other route ends {behind:.0} records behind");
+    wait_until(|| number(&server.status()["destinations"][0]["routes"][0]["pending"]) == 0.0);
+    let far = server.start_sink_of(1, "");
+    let (start, pending) = (Instant::now(), server.ledger("pending"));
+    wait_until(|| server.ledger("pending") == 0.0);
+    println!(
+        "  its {pending} records then drain at {:.0} a second",
+        pending / start.elapsed().as_secs_f64()
+    );
+    assert_eq!(rig::unique(near) + rig::unique(far), RECORDS);
 }

@@ -87,6 +87,13 @@ pub fn load(target: SocketAddr, options: &str) -> Process {
     Process::start(Command::new(RADIAM).args(common.split_whitespace()).stderr(Stdio::null()))
 }
 
+/// Ends a sink, which must have got each of its records once and in order, and counts them.
+pub fn unique(sink: Process) -> f64 {
+    let summary = sink.interrupt();
+    assert!(summary["duplicates"] == 0 && summary["out_of_order"] == 0, "{summary}");
+    number(&summary["unique"])
+}
+
 pub fn wait_until(mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
@@ -99,7 +106,7 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
 pub struct Server {
     pub process: Process,
     pub address: SocketAddr,
-    sink_address: SocketAddr,
+    sink_addresses: [SocketAddr; 2],
     /// Under `target/`, because the system's temporary folder may be in memory.
     dir: TempDir,
 }
@@ -109,7 +116,9 @@ impl Server {
         Self {
             process: Process(None),
             address: UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap(),
-            sink_address: TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap(),
+            sink_addresses: [(); 2]
+                .map(|()| TcpListener::bind("127.0.0.1:0").unwrap())
+                .map(|port| port.local_addr().unwrap()),
             dir: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(),
         }
     }
@@ -149,14 +158,18 @@ impl Server {
         server
     }
 
-    /// With every default but `reply`. No sink is running yet.
-    pub fn radiam(reply: &str) -> Self {
+    /// With every default but `reply`. No sink is running yet. `has_routes` gives the second
+    /// half of the NASes a sink of their own.
+    pub fn radiam(reply: &str, has_routes: bool) -> Self {
         let mut server = Self::new();
-        let Self { address, sink_address, .. } = server;
+        let Self { address, sink_addresses: [sink_address, far_address], .. } = server;
+        let far = format!(", {{name: far, address: '{far_address}'}}");
+        let routes = "routes: [{name: near, match: {attributes: {NAS-IP-Address: [198.18.0.0/30, 198.18.0.4]}}, peers: sink}, {name: far, peers: far}]";
+        let (far, routes) = if has_routes { (&*far, routes) } else { ("", "") };
         let text = format!(
             "radius:\n  listen: [\"{address}\"]\n  reply: {reply}\n  clients: [{{name: lab, address: 127.0.0.1, secret: {SECRET}}}]\n\
-             diameter:\n  origin_host: gw.example.net\n  origin_realm: example.net\n  peers: [{{name: sink, address: \"{sink_address}\"}}]\n\
-             spool: {{dir: spool}}\n"
+             diameter:\n  origin_host: gw.example.net\n  origin_realm: example.net\n  peers: [{{name: sink, address: \"{sink_address}\"}}{far}]\n\
+             spool: {{dir: spool}}\n{routes}"
         );
         fs::write(server.path("radiam.yaml"), text).unwrap();
         server.restart();
@@ -175,20 +188,23 @@ impl Server {
 
     /// Returns once radiam has connected to it.
     pub fn start_sink(&self, options: &str) -> Process {
-        let common = format!("sink --quiet --json --listen {} {options}", self.sink_address);
+        self.start_sink_of(0, options)
+    }
+
+    pub fn start_sink_of(&self, peer: usize, options: &str) -> Process {
+        let common =
+            format!("sink --quiet --json --listen {} {options}", self.sink_addresses[peer]);
         let sink = Process::start(
             Command::new(RADIAM).args(common.split_whitespace()).stderr(Stdio::null()),
         );
-        wait_until(|| self.status()["destinations"][0]["peers"][0]["state"] == "open");
+        wait_until(|| self.status()["destinations"][0]["peers"][peer]["state"] == "open");
         sink
     }
 
-    /// Waits until nothing is pending, and checks that the sink got each stored record once.
-    pub fn check_sink(&self, sink: Process) {
+    /// Waits until nothing is pending, and checks that the sink got as many records as were sent.
+    pub fn check_sink(&self, sink: Process, sent: f64) {
         wait_until(|| self.ledger("pending") == 0.0);
-        let summary = sink.interrupt();
-        assert_eq!(number(&summary["unique"]), self.ledger("stored"), "{summary}");
-        assert!(summary["duplicates"] == 0 && summary["out_of_order"] == 0, "{summary}");
+        assert_eq!([unique(sink), self.ledger("stored")], [sent; 2]);
     }
 
     fn try_status(&self) -> Option<Value> {

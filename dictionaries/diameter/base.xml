@@ -97,5 +97,40 @@
       <enum name="GRANT_AND_STORE" code="2"/>
       <enum name="GRANT_AND_LOSE" code="3"/>
     </avp>
+    <avp name="Redirect-Max-Cache-Time" code="262" mandatory="must"><type type-name="Unsigned32"/></avp>
+    <avp name="Redirect-Host" code="292" mandatory="must"><type type-name="DiameterURI"/></avp>
+    <avp name="Redirect-Host-Usage" code="261" mandatory="must">
+      <type type-name="Enumerated"/>
+      <enum name="DONT_CACHE" code="0"/>
+      <enum name="ALL_SESSION" code="1"/>
+      <enum name="ALL_REALM" code="2"/>
+      <enum name="REALM_AND_APPLICATION" code="3"/>
+      <enum name="ALL_APPLICATION" code="4"/>
+      <enum name="ALL_HOST" code="5"/>
+      <enum name="ALL_USER" code="6"/>
+    </avp>
+    <!-- Overload control (RFC 7683). -->
+    <avp name="OC-Supported-Features" code="621" mandatory="may">
+      <grouped>
+        <gavp name="OC-Feature-Vector"/>
+      </grouped>
+    </avp>
+    <avp name="OC-Feature-Vector" code="622" mandatory="may"><type type-name="Unsigned64"/></avp>
+    <avp name="OC-OLR" code="623" mandatory="may">
+      <grouped>
+        <gavp name="OC-Sequence-Number"/>
+        <gavp name="OC-Report-Type"/>
+        <gavp name="OC-Reduction-Percentage"/>
+        <gavp name="OC-Validity-Duration"/>
+      </grouped>
+    </avp>
+    <avp name="OC-Sequence-Number" code="624" mandatory="may"><type type-name="Unsigned64"/></avp>
+    <avp name="OC-Validity-Duration" code="625" mandatory="may"><type type-name="Unsigned32"/></avp>
+    <avp name="OC-Report-Type" code="626" mandatory="may">
+      <type type-name="Enumerated"/>
+      <enum name="HOST_REPORT" code="0"/>
+      <enum name="REALM_REPORT" code="1"/>
+    </avp>
+    <avp name="OC-Reduction-Percentage" code="627" mandatory="may"><type type-name="Unsigned32"/></avp>
   </base>
 </dictionary>

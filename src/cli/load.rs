@@ -70,6 +70,9 @@ pub struct Args {
     /// UDP source ports, of 256 identifiers each [default: 16, or more for a wide window]
     #[arg(long, value_name = "N", value_parser = one_to(PORTS_MAX))]
     ports: Option<u32>,
+    /// Records in a row from one port; 1 is like many NASes that each send little
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = one_to(256))]
+    burst: u32,
     /// How long to wait for a response before a retry
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = duration)]
     timeout: Duration,
@@ -183,6 +186,7 @@ impl Args {
             retries: self.retries,
             updates_delay: self.update_delay,
             offloads: self.offload,
+            burst: self.burst,
             ..default
         })
     }
@@ -228,7 +232,7 @@ fn warnings(options: &Options, counts: &Counts, ending: Ending) -> Vec<String> {
         if ending == Ending::Completed && counts.sent < due - due / 100 {
             warnings.push(format!(
                 "--rate was not reached: {} of the {due} records that were due were sent, and \
-                 the latency leaves out the rest",
+                 the latency leaves out the rest; --window and --sessions cap the records in flight",
                 counts.sent
             ));
         }

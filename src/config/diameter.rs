@@ -14,6 +14,7 @@ use crate::diameter::base::Origin;
 use crate::diameter::peer;
 use crate::input::yaml::{Fields, Node};
 use crate::route::Routes;
+use crate::spool::progress::OPEN_MAX;
 
 pub struct Diameter {
     pub settings: Arc<peer::Settings>,
@@ -24,6 +25,8 @@ pub struct Diameter {
     pub peers: Vec<Peer>,
     /// The most requests in flight to one peer.
     pub window: usize,
+    /// The pending records in memory. No key sets it; tests lower it to reach the shelves sooner.
+    pub open_max: usize,
     /// The codes that the operator has classed differently from RFC 6733.
     pub result_codes: BTreeMap<ResultCode, ResultClass>,
 }
@@ -102,6 +105,7 @@ pub fn read(top: &Fields, clients: &[Client], folder: &Path) -> Result<Diameter>
     Ok(Diameter {
         settings: Arc::new(settings),
         routes: Arc::new(routes),
+        open_max: OPEN_MAX,
         redirect_to: fields
             .optional("redirect_to", |list| list.some_items(read_host_pattern))?
             .unwrap_or_default(),

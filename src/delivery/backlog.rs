@@ -14,11 +14,12 @@ use fastrand::Rng;
 use tracing::info;
 
 use super::queue::Queue;
-use super::shelves::{Shelves, Slot, TAILS_LOAD_MAX};
+use super::shelves::{Shelves, Slot};
+use crate::config;
 use crate::record::Record;
 use crate::route::{Routes, Way};
 use crate::spool::job::Job;
-use crate::spool::progress::{FlowKey, Home, OPEN_MAX, Open, ShelfKey};
+use crate::spool::progress::{FlowKey, Home, Open, ShelfKey};
 use crate::spool::read::{Chunk, Item, Reader};
 use crate::spool::shelf::{Front, Shelf};
 use crate::spool::{Spool, Standing};
@@ -27,8 +28,6 @@ use crate::time::{Now, Turn};
 /// Records taken from one source in a turn, so that a backlog leaves time for requests.
 const LOADS_PER_TURN: usize = 1024;
 const READ_AHEAD_BYTES: usize = 1 << 20;
-/// What flows share. The rest is for the shelves' tails.
-const QUEUE_LOAD_MAX: usize = OPEN_MAX - TAILS_LOAD_MAX;
 /// A flow may have this fraction of the room that is free, so there is always some for another.
 const SHARE_DIVISOR: usize = 2;
 const TROUBLED_SHARE_DIVISOR: usize = 16;
@@ -61,6 +60,8 @@ pub struct Backlog {
     pub is_single_flow: bool,
     pub sorting: Sorting,
     routes: Arc<Routes>,
+    /// A quarter of it is for the tails of shelves, if there can be any.
+    open_max: usize,
     reader: Reader,
 }
 
@@ -72,13 +73,14 @@ fn way_of<'a>(routes: &Routes, payload: &'a [u8]) -> Way<'a> {
 
 impl Backlog {
     pub fn open(
-        routes: Arc<Routes>,
+        config: &config::Diameter,
         standing: Standing,
         withholds_answers: bool,
         spool: &Spool,
         mut rng: Rng,
         now: Now,
     ) -> Self {
+        let (routes, open_max) = (config.routes.clone(), config.open_max);
         let Standing { mut open, mut shelves, progress, .. } = standing;
         if progress.rules != routes.rules() && !(open.is_empty() && shelves.is_empty()) {
             info!("the routes have changed, and the waiting records are sorted anew");
@@ -97,12 +99,13 @@ impl Backlog {
         }
         Self {
             queue,
-            shelves: Shelves::new(shelves, rng),
+            shelves: Shelves::new(shelves, open_max / 4, rng),
             next_seq: progress.next_seq,
             first_own_seq: spool.log.next_seq(),
             is_single_flow,
             sorting: Sorting::default(),
             routes,
+            open_max,
             reader: Reader::new(progress.next_seq, READ_AHEAD_BYTES),
         }
     }
@@ -120,9 +123,9 @@ impl Backlog {
         self.queue.load() + self.shelves.tails_load()
     }
 
-    /// An estimate, for records of the usual size.
+    /// At most.
     pub fn memory_bytes(&self) -> usize {
-        self.memory_load() * 400
+        self.queue.bytes() + (self.shelves.tails_load() << 10)
     }
 
     /// Whether a shelf may have a record among `seqs`: of this flow, or of any.
@@ -147,12 +150,17 @@ impl Backlog {
         }
     }
 
+    fn queue_room(&self) -> usize {
+        let for_tails = if self.is_single_flow { 0 } else { self.shelves.tails_load_max };
+        (self.open_max - for_tails).saturating_sub(self.queue.load())
+    }
+
     pub fn is_queue_full(&self) -> bool {
-        self.queue.load() >= if self.is_single_flow { OPEN_MAX } else { QUEUE_LOAD_MAX }
+        self.queue_room() == 0
     }
 
     fn has_room_for(&self, key: FlowKey) -> bool {
-        let free = QUEUE_LOAD_MAX.saturating_sub(self.queue.load());
+        let free = self.queue_room();
         self.queue.flow(key).map_or(free > 0, |flow| {
             flow.load
                 < free.div_ceil(if flow.trouble.is_some() {
@@ -192,8 +200,9 @@ impl Backlog {
     /// A record that is in memory already needs no room there.
     fn can_move(&self, place: &Place, is_in_memory: bool) -> bool {
         is_in_memory
-            || self.memory_load() < OPEN_MAX
-                && (matches!(place, Place::Queue(_)) || self.shelves.tails_load() < TAILS_LOAD_MAX)
+            || self.memory_load() < self.open_max
+                && (matches!(place, Place::Queue(_))
+                    || self.shelves.tails_load() < self.shelves.tails_load_max)
     }
 
     fn put(&mut self, record: Open, place: Place, now: Now) {

@@ -11,7 +11,7 @@ use crate::spool::disk::Handle;
 use crate::spool::job::{Chore, Job};
 use crate::spool::progress::{Closed, Home, Progress, Save, Saved, put_held};
 use crate::spool::rejected::{Filing, Rejection};
-use crate::spool::{Spool, Standing};
+use crate::spool::{Health, Spool, Standing};
 use crate::time::{Now, Turn};
 
 /// What was closed within this time before a crash is sent again, with the T flag.
@@ -135,7 +135,7 @@ impl Books {
         if backlog.memory_load() == 0 || self.saved.is_none() {
             return false;
         }
-        let patience = if spool.can_store() { HOLD_AFTER } else { Duration::ZERO };
+        let patience = if spool.health() == Health::Ok { HOLD_AFTER } else { Duration::ZERO };
         let in_log =
             || spool.log.bytes_below(backlog.next_seq) - spool.log.bytes_below(self.horizon);
         let gain = backlog.shelves.pinned_bytes(patience, turn)

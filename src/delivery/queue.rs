@@ -59,6 +59,7 @@ pub struct Flow {
 pub struct Queue {
     open: HashMap<u64, Pending>,
     load: usize,
+    bytes: usize,
     /// Each session's newest record.
     newest: HashMap<u64, u64>,
     flows: HashMap<FlowKey, Flow>,
@@ -85,6 +86,10 @@ impl Queue {
 
     pub fn load(&self) -> usize {
         self.load
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn get(&self, seq: u64) -> Option<&Pending> {
@@ -141,6 +146,7 @@ impl Queue {
         (flow.records, flow.load) = (flow.records + 1, flow.load + record.load());
         flow.arrivals.note(now);
         self.load += record.load();
+        self.bytes += record.payload.len();
         // A session that takes two routes is in order on each, and waits on neither for the other.
         let session =
             session ^ key.realm ^ u64::from(key.route).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -223,6 +229,7 @@ impl Queue {
     pub fn close(&mut self, seq: u64) -> Option<&mut Flow> {
         let pending = self.open.remove(&seq)?;
         self.load -= pending.record.load();
+        self.bytes -= pending.record.payload.len();
         if let Some(all) = &mut self.likenesses
             && let Some(Entry::Occupied(mut count)) =
                 likeness(&pending.record).map(|own| all.entry(own))

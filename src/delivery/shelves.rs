@@ -13,10 +13,8 @@ use crate::spool::read::Chunk;
 use crate::spool::shelf::{Shelf, Shelving};
 use crate::time::{Now, Turn};
 
-/// Of all tails together. From half of it they are written out.
-pub const TAILS_LOAD_MAX: usize = 4096;
-/// With this many, a realm gets no shelf of its own, and waits on its route's.
-const SHELVES_MAX_FOR_REALMS: usize = 256;
+/// Realms get no more shelves than leaves each tail this long. The rest share their route's.
+const WRITE_RECORDS_MIN: usize = 16;
 /// Their marks must fit the slot of the progress.
 const SHELVES_MAX: usize = 1024;
 
@@ -32,6 +30,8 @@ pub struct Shelves {
     pinned_since: BTreeMap<u64, Duration>,
     records: u64,
     tails_load: usize,
+    /// Of all tails together. From half of it they are written out.
+    pub tails_load_max: usize,
     writes: Chore,
     rng: Rng,
 }
@@ -44,7 +44,7 @@ pub enum Slot {
 }
 
 impl Shelves {
-    pub fn new(shelves: Vec<Shelf>, rng: Rng) -> Self {
+    pub fn new(shelves: Vec<Shelf>, tails_load_max: usize, rng: Rng) -> Self {
         let (records, tails_load) =
             (shelves.iter().map(Shelf::len).sum(), shelves.iter().map(Shelf::tail_load).sum());
         let (unsorted, sorted): (_, Vec<_>) =
@@ -57,6 +57,7 @@ impl Shelves {
             pinned_since: BTreeMap::new(),
             records,
             tails_load,
+            tails_load_max,
             writes: Chore::default(),
             rng,
         }
@@ -101,7 +102,7 @@ impl Shelves {
         let is_for_realm = matches!(key, ShelfKey::Flow(flow) if flow.realm != 0);
         self.sorted.contains_key(&key)
             || self.sorted.len() + self.unsorted.len() < SHELVES_MAX
-                && (!is_for_realm || self.sorted.len() < SHELVES_MAX_FOR_REALMS)
+                && (!is_for_realm || self.sorted.len() < self.tails_load_max / WRITE_RECORDS_MIN)
     }
 
     pub fn push(&mut self, key: ShelfKey, record: Open) {
@@ -132,7 +133,7 @@ impl Shelves {
         jobs: &mut Vec<Job>,
     ) {
         jobs.extend(self.iter_mut().filter_map(|shelf| shelf.poll_read(turn)));
-        if is_worthwhile && self.tails_load >= TAILS_LOAD_MAX / 2 && self.writes.start(turn) {
+        if is_worthwhile && self.tails_load >= self.tails_load_max / 2 && self.writes.start(turn) {
             let longest = self.iter_mut().max_by_key(|shelf| shelf.tail_load());
             jobs.extend(longest.map(|shelf| Job::Shelve(shelf.write(spool.shelf_file_bytes()))));
         }

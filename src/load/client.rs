@@ -171,7 +171,7 @@ impl<'a> Client<'a> {
 
     fn allocate(&mut self) -> usize {
         loop {
-            if self.port_uses < BATCH
+            if self.port_uses < self.options.burst as usize
                 && let Some(identifier) = self.free[self.port].pop_front()
             {
                 self.port_uses += 1;

@@ -40,6 +40,8 @@ pub struct Options {
     pub rate: Option<f64>,
     /// Source ports. By default at least 16, with two identifiers for each place in the window.
     pub ports: Option<u32>,
+    /// Records in a row from one port.
+    pub burst: u32,
     pub timeout: Duration,
     pub retries: u32,
     /// Whether a retry has a higher Acct-Delay-Time and a new Identifier.
@@ -66,6 +68,7 @@ impl Options {
             window: 1024,
             rate: None,
             ports: None,
+            burst: BATCH as u32,
             timeout: Duration::from_secs(2),
             retries: 4,
             updates_delay: false,

@@ -22,7 +22,7 @@ const DEFAULT_NAME: &str = "builtin:default";
 /// RFC 4005 §9.4: these codes must not appear in a Diameter message.
 const NEVER_PASSED: [u8; 13] = [0, 3, 26, 29, 40, 42, 43, 47, 48, 49, 52, 53, 80];
 
-const WRITTEN_BY_THE_GATEWAY: [u32; 7] = [
+const WRITTEN_BY_THE_GATEWAY: [u32; 8] = [
     avp::SESSION_ID,
     avp::ORIGIN_HOST,
     avp::ORIGIN_REALM,
@@ -30,6 +30,7 @@ const WRITTEN_BY_THE_GATEWAY: [u32; 7] = [
     avp::ACCOUNTING_RECORD_TYPE,
     avp::ACCOUNTING_RECORD_NUMBER,
     avp::ACCT_APPLICATION_ID,
+    avp::OC_SUPPORTED_FEATURES,
 ];
 
 const ROW_KEYS: &[&str] = &[

@@ -42,7 +42,8 @@ fn attributes_that_no_row_names_pass_with_the_m_bit_clear() {
         .and(200, "standard")
         .and(attr::VENDOR_SPECIFIC, b"\0\0\0\x09\x01\x05a=b")
         .and(241, b"\xc8extended");
-    let acr = Rig::new().forward(&record);
+    let setup = Setup { diameter: "overload_control: false", ..Setup::default() };
+    let acr = Rig::with(setup).forward(&record);
     let optional = acr.avps.iter().filter(|avp| !avp.is_mandatory);
     assert_eq!(
         Vec::from_iter(optional.map(|avp| (avp.vendor, avp.code, &avp.data[..]))),

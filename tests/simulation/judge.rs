@@ -1,6 +1,7 @@
 //! The promise, checked from outside the gateway.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::time::Duration;
 
 use radiam::delivery::Ledger;
 use radiam::diameter::Message;
@@ -11,7 +12,7 @@ use radiam::spool::disk::Disk;
 use radiam::spool::{inspect, rejected};
 
 use crate::nas::{CONNECT_INFO, Fleet, Nature};
-use crate::scenario::Scenario;
+use crate::scenario::{LOST_REALM, Routing, Scenario};
 
 pub type Verdict = Result<(), String>;
 
@@ -75,6 +76,10 @@ impl Judge {
             fleet.records[subject.id].nature != Nature::Unusable,
             "{subject:?} is unusable and was sent"
         );
+        let realm = acr.find(avp::DESTINATION_REALM).unwrap().data;
+        let is_right = realm == fleet.records[subject.id].realm.as_bytes()
+            || realm == b"example.net" && !matches!(scenario.routing, Routing::Fixed(_));
+        ensure!(is_right, "{subject:?} goes to the wrong realm");
         let first = self.identities.entry(subject).or_insert_with(|| identity.clone());
         let may_be_forgotten = scenario.has_eviction || scenario.has_rot;
         ensure!(
@@ -129,6 +134,20 @@ impl Judge {
             || fleet.records[id].nature == Nature::Unusable;
         let is_accepted = self.accepted.contains(&Subject { id, is_made_up: false });
         ensure!(is_accepted || may_be_early, "record {id} is answered before it is delivered");
+        Ok(())
+    }
+
+    /// With no fault but the lost realm, every other record has arrived soon after it was sent.
+    pub fn check_isolation(&self, fleet: &Fleet, now: Duration) -> Verdict {
+        let late = fleet.records.iter().enumerate().find(|&(id, record)| {
+            let is_due = record.nature == Nature::Plain
+                && record.realm != LOST_REALM
+                && record.first_sent + Duration::from_secs(8) < now;
+            is_due
+                && !fleet.is_held_back(id)
+                && !self.accepted.contains(&Subject { id, is_made_up: false })
+        });
+        ensure!(late.is_none(), "the lost realm delays record {:?}", late.map(|late| late.0));
         Ok(())
     }
 

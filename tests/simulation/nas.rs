@@ -8,7 +8,7 @@ use fastrand::Rng;
 use radiam::radius::authenticator::ZEROS;
 use radiam::radius::{Packet, PacketWriter, Secret, attr, code, status};
 
-use crate::scenario::{SECRET, Scenario};
+use crate::scenario::{REALMS, SECRET, Scenario};
 
 pub const CONNECT_INFO: u8 = 77;
 const FILTER_ID: u8 = 11;
@@ -20,6 +20,8 @@ pub enum Nature {
     Plain,
     Refused,
     Stuck,
+    /// Its realm is, for now.
+    Unreachable,
     Poison,
     /// It has no Acct-Status-Type, and no server may see it.
     Unusable,
@@ -28,6 +30,7 @@ pub enum Nature {
 pub struct Record {
     pub nature: Nature,
     pub session: usize,
+    pub realm: String,
     pub first_sent: Duration,
     /// A NAS that tells no time at all must send a session's Start before the rest of it.
     pub waits_for: Option<usize>,
@@ -59,8 +62,10 @@ impl Fleet {
             // Without a timestamp a late retry of a Start is known by the time since the first,
             // which a step of the clock around a restart falsifies.
             let is_stamped = scenario.has_clock_steps || rng.bool();
-            let class = (!scenario.has_expiry && rng.u8(..8) == 0)
-                .then(|| format!("Diameter/auth;{}", rng.u8(..8)));
+            let shared = (!scenario.has_expiry && rng.u8(..8) == 0).then(|| rng.usize(..8));
+            let class = shared.map(|shared| format!("Diameter/auth;{shared}"));
+            // Order is kept within a realm, so one Session-Id has one realm.
+            let realm = format!("r{}.example", shared.unwrap_or(session) % REALMS);
             let mut statuses = vec![status::START];
             statuses.extend(vec![status::INTERIM_UPDATE; rng.usize(..7)]);
             statuses.extend((rng.u8(..8) > 0).then_some(status::STOP));
@@ -81,7 +86,7 @@ impl Fleet {
                 };
                 let mut attributes = vec![
                     (attr::ACCT_SESSION_ID, format!("s{session}").into_bytes()),
-                    (attr::USER_NAME, format!("u{session}").into_bytes()),
+                    (attr::USER_NAME, format!("u{session}@{realm}").into_bytes()),
                     (CONNECT_INFO, records.len().to_string().into_bytes()),
                 ];
                 let mut put =
@@ -104,6 +109,7 @@ impl Fleet {
                 records.push(Record {
                     nature,
                     session,
+                    realm: realm.clone(),
                     first_sent: at,
                     waits_for,
                     answered_at: None,

@@ -1,6 +1,7 @@
 //! What one seed's gateway, NASes and faults are like.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -16,8 +17,33 @@ pub enum Sabotage {
     ClearTFlags,
 }
 
+/// The users of this realm cannot be reached through any server while the storm lasts.
+pub const LOST_REALM: &str = "r0.example";
+pub const REALMS: usize = 6;
+/// Each sends a record to its user's realm, or has no routes at all.
+const ROUTINGS: [&str; 4] = [
+    "routes: [{name: all, realm_from_user: true}]",
+    "routes: [{name: apart, match: {realm: r1.example}, peers: a, destination_realm: r1.example},
+  {name: rest, realm_from_user: true}]",
+    "routes: [{name: wide, match: {realm: example}, realm_from_user: true},
+  {name: narrow, match: {realm: [r0.example, r2.example]}, realm_from_user: true}]",
+    "",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Routing {
+    None,
+    Fixed(usize),
+    /// Another at every start.
+    Changing,
+}
+
 #[derive(Debug)]
 pub struct Scenario {
+    pub routing: Routing,
+    open_max: usize,
+    /// The lost realm is the only fault, so that all other records must be prompt.
+    pub is_calm: bool,
     pub reply: &'static str,
     pub peers: usize,
     peer_options: &'static str,
@@ -42,7 +68,19 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn new(rng: &mut Rng, sabotage: Option<Sabotage>) -> Self {
-        Self {
+        let routing =
+            [Routing::None, Routing::None, Routing::Fixed(rng.usize(..3)), Routing::Changing]
+                [rng.usize(..4)];
+        let is_calm = matches!(routing, Routing::Fixed(_)) && rng.u8(..4) == 0;
+        let stormy = Self {
+            routing,
+            is_calm,
+            // Far below the real one, so that records go to shelves and these to the disk.
+            open_max: if routing == Routing::None {
+                16_384
+            } else {
+                [128, 256, 1024][rng.usize(..3)]
+            },
             reply: ["auto", "auto", "stored", "delivered"][rng.usize(..4)],
             peers: rng.usize(1..=3),
             peer_options: ["", "", "weight: 1", "rate_limit: 200", "weight: 2, rate_limit: 100"]
@@ -60,10 +98,26 @@ impl Scenario {
             has_poison: rng.u8(..4) == 0,
             datagram_loss: [0.0, 0.02, 0.2][rng.usize(..3)],
             sabotage,
+        };
+        if !is_calm {
+            return stormy;
+        }
+        Self {
+            peer_options: "",
+            spool_bytes_max: 16 << 20,
+            has_stuck_records: false,
+            has_poison: false,
+            datagram_loss: 0.0,
+            ..stormy
         }
     }
 
-    pub fn config(&self) -> Config {
+    pub fn config(&self, rng: &mut Rng) -> Config {
+        let routes = match self.routing {
+            Routing::None => "",
+            Routing::Fixed(index) => ROUTINGS[index],
+            Routing::Changing => ROUTINGS[rng.usize(..ROUTINGS.len())],
+        };
         let peer =
             |name| format!("{{name: {name}, address: {name}.example.net, {}}}", self.peer_options);
         let peers = ["a", "b", "c"].map(peer)[..self.peers].join(", ");
@@ -81,6 +135,7 @@ diameter:
   window: {window}
 spool: {{dir: unused}}
 sessions: {{idle_timeout: {idle_timeout}, max: {sessions_max}}}
+{routes}
 ",
             reply = self.reply,
             has_expiry = self.has_expiry,
@@ -90,6 +145,7 @@ sessions: {{idle_timeout: {idle_timeout}, max: {sessions_max}}}
         );
         let mut config = Config::parse(Path::new("simulated.yaml"), &text).unwrap();
         config.spool.bytes_max = self.spool_bytes_max;
+        Arc::get_mut(&mut config.diameter).unwrap().open_max = self.open_max;
         config
     }
 }

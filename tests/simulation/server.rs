@@ -25,14 +25,28 @@ pub enum Mood {
     Flapping,
     /// Now and then sends bytes that are no message, or an answer twice.
     Babbling,
+    /// Sends most requests on to another server, to itself or to a stranger.
+    Redirecting,
+    /// Serves, and asks for less.
+    Overloaded,
 }
-
 impl Mood {
     pub fn random(rng: &mut Rng) -> Self {
         use Mood::*;
         rng.choice([
-            Healthy, Healthy, Healthy, Down, Down, Frozen, Forgetful, Busy, Slow, Flapping,
+            Healthy,
+            Healthy,
+            Healthy,
+            Down,
+            Down,
+            Frozen,
+            Forgetful,
+            Busy,
+            Slow,
+            Flapping,
             Babbling,
+            Redirecting,
+            Overloaded,
         ])
         .unwrap()
     }
@@ -67,6 +81,8 @@ pub fn react(mood: Mood, request: &Message, nature: Option<Nature>, rng: &mut Rn
         return reaction;
     };
     let result_code = match nature {
+        _ if mood == Mood::Redirecting && rng.u8(..8) > 0 => result::REDIRECT_INDICATION,
+        Nature::Unreachable => 3002,
         Nature::Poison => return Reaction { closes: true, ..reaction },
         Nature::Refused => 5012,
         Nature::Stuck => 4002,
@@ -79,6 +95,22 @@ pub fn react(mood: Mood, request: &Message, nature: Option<Nature>, rng: &mut Rn
         avp::ACCOUNTING_RECORD_NUMBER,
         request.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().data,
     );
+    if result_code == result::REDIRECT_INDICATION {
+        let uri = format!("aaa://{}.example.net", ["a", "b", "c"][rng.usize(..3)]);
+        writer.put(avp::REDIRECT_HOST, uri.as_bytes());
+        writer
+            .put_u32(avp::REDIRECT_HOST_USAGE, rng.u32(..7))
+            .put_u32(avp::REDIRECT_MAX_CACHE_TIME, rng.u32(..20));
+    } else if mood == Mood::Overloaded {
+        let olr = writer.begin_group(avp::OC_OLR);
+        writer
+            .put(avp::OC_SEQUENCE_NUMBER, &rng.u64(..).to_be_bytes())
+            .put_u32(avp::OC_REPORT_TYPE, rng.u32(..2));
+        writer
+            .put_u32(avp::OC_REDUCTION_PERCENTAGE, [0, 50, 99, 100][rng.usize(..4)])
+            .put_u32(avp::OC_VALIDITY_DURATION, rng.u32(..10));
+        writer.end_group(olr);
+    }
     drop(writer);
     match mood {
         Mood::Forgetful if rng.u8(..4) > 0 => {

@@ -20,7 +20,7 @@ use radiam::time::Now;
 use crate::disk::SimulatedDisk;
 use crate::judge::{Judge, Subject, Verdict, ensure};
 use crate::nas::{Fleet, Nature};
-use crate::scenario::{Sabotage, Scenario};
+use crate::scenario::{LOST_REALM, Routing, Sabotage, Scenario};
 use crate::server::{self, Mood};
 
 const HEALING_MAX: Duration = Duration::from_secs(180);
@@ -110,7 +110,7 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Result<Summary, String> {
         to_gateway: Duration::ZERO,
     };
     let mut world = World {
-        config: Arc::new(scenario.config()),
+        config: Arc::new(scenario.config(&mut rng)),
         disk: SimulatedDisk::new(rng.fork()),
         fleet: Fleet::new(&scenario, rng.fork()),
         judge: Judge::default(),
@@ -175,7 +175,7 @@ impl World {
         let log = radiam::spool::disk::Disk::list(&self.disk)
             .unwrap()
             .into_iter()
-            .filter(|file| file.0.ends_with(".log"));
+            .filter(|file| file.0.ends_with(".log") || file.0.ends_with(".shelf"));
         let log_bytes: u64 = log.map(|file| file.1).sum();
         ensure!(log_bytes < 600 << 10, "{log_bytes} bytes of delivered records are not reclaimed");
         Ok(Summary { ledger, lives: self.life, steps, ended_at: self.now })
@@ -223,13 +223,16 @@ impl World {
                 }
             }
             Event::Response(id) => _ = self.fleet.records[id].answered_at.get_or_insert(self.now),
-            Event::Fault if self.is_healed => {}
+            Event::Fault if self.is_healed || self.scenario.is_calm => {}
             Event::Fault => {
                 self.inject_fault()?;
                 let at = self.within_ms(2000);
                 self.schedule(at, Event::Fault);
             }
             Event::Heal => {
+                if self.scenario.is_calm {
+                    self.judge.check_isolation(&self.fleet, self.now)?;
+                }
                 self.is_healed = true;
                 self.wires.iter_mut().for_each(|wire| wire.mood = Mood::Healthy);
                 self.disk.state().fuse = None;
@@ -301,6 +304,7 @@ impl World {
         let mut files: Vec<_> =
             disk.file_names().into_iter().filter(|name| name.ends_with(".log")).collect();
         files.truncate(files.len().saturating_sub(2));
+        files.extend(disk.file_names().into_iter().filter(|name| name.ends_with(".shelf")));
         files.extend([names::CHECKPOINT, names::HELD].map(String::from));
         disk.rot(&files[self.rng.usize(..files.len())]);
     }
@@ -319,6 +323,9 @@ impl World {
     fn boot(&mut self) -> Verdict {
         if !self.is_healed && self.rng.u8(..5) == 0 {
             self.disk.state().fuse = Some(self.rng.u32(1..12));
+        }
+        if self.scenario.routing == Routing::Changing {
+            self.config = Arc::new(self.scenario.config(&mut self.rng));
         }
         match Engine::open(self.config.clone(), &self.disk, self.rng.fork(), self.clocks()) {
             Ok(engine) if !self.disk.state().has_blown() => {
@@ -465,7 +472,10 @@ impl World {
         }
         let request = Message::parse(bytes).unwrap();
         let nature = (request.header.command == command::ACCOUNTING).then(|| {
+            let is_lost =
+                request.find(avp::DESTINATION_REALM).unwrap().data == LOST_REALM.as_bytes();
             match self.fleet.records[Subject::of(&request).id].nature {
+                _ if is_lost && !self.is_healed => Nature::Unreachable,
                 Nature::Stuck if self.is_healed => Nature::Plain,
                 // It takes other traffic to convict a record, and that ends.
                 Nature::Poison if self.now > self.scenario.storm + HEALING_MAX / 4 => {

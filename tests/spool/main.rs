@@ -3,7 +3,9 @@
 mod damage;
 mod format;
 mod outage;
+mod overload;
 mod rig;
+mod shelves;
 
 use std::time::Duration;
 

@@ -50,6 +50,8 @@ pub struct Rig {
     pub engine: Engine,
     /// The Result-Code for record `n`, or `None` while the server is down.
     pub server: Option<fn(u32) -> u32>,
+    /// The sequence number, percentage and seconds of a host report that every ACA has.
+    pub overload: Option<(u64, u32, u32)>,
     /// The ACRs that were answered with success.
     pub accepted: Vec<Acr>,
     pub responses: usize,
@@ -64,14 +66,32 @@ impl Rig {
     }
 
     pub fn open_with(dir: &Path, change: impl FnOnce(&mut Config)) -> Result<Self, OpenError> {
-        let mut config = Config::parse(Path::new("rig.yaml"), CONFIG).unwrap();
+        Self::open_with_text(dir, "", change)
+    }
+
+    /// `more` is added to the configuration's text.
+    pub fn open_with_text(
+        dir: &Path,
+        more: &str,
+        change: impl FnOnce(&mut Config),
+    ) -> Result<Self, OpenError> {
+        let mut config = Config::parse(Path::new("rig.yaml"), &format!("{CONFIG}{more}")).unwrap();
         change(&mut config);
         // Segments of 256KiB.
         config.spool.bytes_max = 4 << 20;
         let (config, disk) = (Arc::new(config), Directory::lock(dir)?);
         let now = Now { uptime: Duration::ZERO, wall_ms: u64::from(WALL_SECS) * 1000 };
         let engine = Engine::open(config.clone(), &disk, fastrand::Rng::new(), now)?;
-        Ok(Self { engine, server: None, accepted: Vec::new(), responses: 0, config, disk, now })
+        Ok(Self {
+            engine,
+            server: None,
+            overload: None,
+            accepted: Vec::new(),
+            responses: 0,
+            config,
+            disk,
+            now,
+        })
     }
 
     /// Sends the records, 100 to a batch.
@@ -154,7 +174,15 @@ impl Rig {
                 number: request.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().unsigned32().unwrap(),
                 end_to_end: request.header.end_to_end,
             };
-            origin.answer(&mut answers, &request, result_for(acr.n));
+            let mut aca = origin.answer(&mut answers, &request, result_for(acr.n));
+            if let Some((sequence, percent, secs)) = self.overload {
+                let olr = aca.begin_group(623);
+                aca.put(624, &sequence.to_be_bytes())
+                    .put_u32(626, 0)
+                    .put_u32(627, percent)
+                    .put_u32(625, secs);
+                aca.end_group(olr);
+            }
             self.accepted.extend((result_for(acr.n) == 2001).then_some(acr));
         }
         vec![LinkEvent::Written(bytes), LinkEvent::Received(answers.into())]

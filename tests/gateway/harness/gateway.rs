@@ -101,6 +101,8 @@ pub struct Setup<'a> {
     pub diameter: &'a str,
     /// Further keys of the first peers' entries.
     pub peers: &'a [&'a str],
+    /// Whole entries, with their braces.
+    pub routes: &'a str,
     pub spool_dir: &'a str,
     pub spool: &'a str,
     pub sessions: &'a str,
@@ -121,6 +123,7 @@ impl Default for Setup<'_> {
             other_clients: "",
             diameter: "",
             peers: &[],
+            routes: "",
             spool_dir: "spool",
             spool: "",
             sessions: "",
@@ -147,6 +150,9 @@ impl Setup<'_> {
              spool: {{dir: {spool_dir:?}, {spool}}}\n\
              sessions: {{{sessions}}}\n"
         );
+        if !self.routes.is_empty() {
+            text += &format!("routes: [{}]\n", self.routes);
+        }
         if let Some(mapping) = self.mapping {
             fs::write(folder.join("mapping.yaml"), mapping).unwrap();
             text += "mappings: mapping.yaml\n";
