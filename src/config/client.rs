@@ -6,18 +6,22 @@ use std::path::Path;
 
 use encoding_rs::Encoding;
 use ipnet::IpNet;
+use rustls::pki_types::ServerName;
 
-use super::radius::reply_mode;
+use super::radius::{Prefixes, Transport, reply_mode};
 use super::{ReplyMode, Result, count, duration, unique_name};
 use crate::input;
 use crate::input::yaml::{Fields, Node};
 use crate::radius::Secret;
-use crate::radius::clients::PrefixTable;
+use crate::radius::stream::TLS_SECRET;
 use crate::radius::verify::{Credentials, HmacField};
 use crate::session::{KeyParts, Policy, RebootScope};
 
 pub struct Client {
     pub name: String,
+    pub transports: Vec<Transport>,
+    /// A name that the certificate of a TLS client must have.
+    pub certificate_name: Option<ServerName<'static>>,
     pub credentials: Credentials,
     pub reply: ReplyMode,
     pub policy: Policy,
@@ -28,6 +32,8 @@ pub struct Client {
 const KEYS: &[&str] = &[
     "name",
     "address",
+    "transport",
+    "certificate_name",
     "secret",
     "secret_file",
     "secret_env",
@@ -47,45 +53,101 @@ const KEYS: &[&str] = &[
     "charset",
 ];
 
+/// `is_served` tells, by `Transport`, which have a listener.
 pub fn read_all(
     list: &Node,
     folder: &Path,
     reply: ReplyMode,
-) -> Result<(Vec<Client>, PrefixTable)> {
-    let (mut names, mut prefixes) = (HashSet::new(), PrefixTable::default());
+    is_served: [bool; 3],
+) -> Result<(Vec<Client>, Prefixes)> {
+    let (mut names, mut prefixes) = (HashSet::new(), Prefixes::default());
+    let mut certificate_names = Vec::new();
     let clients = list.some_items(|node| {
         let fields = node.fields(KEYS)?;
         let index = names.len();
         let name = unique_name(&fields, &mut names)?;
+        let transports = read_transports(node, &fields, is_served)?;
+        let is_tls = transports.contains(&Transport::Tls);
+        let certificate_name = fields.optional("certificate_name", |node| {
+            if !is_tls {
+                return Err(node.error("this needs `transport: tls`"));
+            }
+            node.convert("a host name or an IP address", |text| {
+                ServerName::try_from(text.to_ascii_lowercase()).ok()
+            })
+        })?;
+        certificate_names.push(certificate_name.clone());
         fields.require("address")?.some_items(|address| {
             let what = "an IP address or prefix, such as 192.0.2.1 or 2001:db8::/32";
-            match prefixes.insert(address.convert(what, prefix)?, index) {
-                Some(other) => {
-                    Err(address.error(format!("radius.clients[{other}] already has this address")))
+            let prefix = address.convert(what, prefix)?;
+            let is_alike = |&&other: &&usize| certificate_names[other] == certificate_names[index];
+            for &transport in &transports {
+                let earlier = prefixes[transport as usize].insert(prefix, index);
+                if let Some(other) = earlier.iter().find(is_alike) {
+                    let message = format!("radius.clients[{other}] already has this address");
+                    return Err(address.error(message));
                 }
-                None => Ok(()),
             }
+            Ok(())
         })?;
+        let credentials = read_credentials(node, &fields, folder, is_tls)?;
+        // A gateway that serves only UDP has no TLS client to be mistaken for.
+        if !is_tls && is_served != [true, false, false] && credentials.secret.is(TLS_SECRET) {
+            return Err(
+                node.error("the well-known secret of TLS is safe only with `transport: tls`")
+            );
+        }
         Ok(Client {
             name,
-            credentials: read_credentials(node, &fields, folder)?,
+            certificate_name,
+            credentials,
             reply: fields.optional("reply", reply_mode)?.unwrap_or(reply),
             policy: read_policy(&fields)?,
-            rate_limit: fields.optional("rate_limit", |node| count(node, 1..=10_000_000))?,
+            rate_limit: fields.optional("rate_limit", |node| match transports.len() {
+                1 => count(node, 1..=10_000_000),
+                _ => Err(node.error("a limit is for one transport: give each an entry of its own")),
+            })?,
+            transports,
         })
     })?;
     Ok((clients, prefixes))
+}
+
+fn read_transports(client: &Node, fields: &Fields, is_served: [bool; 3]) -> Result<Vec<Transport>> {
+    let mut transports = fields
+        .optional("transport", |list| list.some_items(|item| item.choice(&Transport::NAMES)))?
+        .unwrap_or_else(|| vec![Transport::Udp]);
+    transports.sort_by_key(|&transport| transport as usize);
+    transports.dedup();
+    let node = fields.get("transport").unwrap_or(client);
+    // Otherwise the secret alone would do, without the certificate.
+    if transports.len() > 1 && transports.contains(&Transport::Tls) {
+        return Err(node.error("tls needs an entry of its own, which may have the same address"));
+    }
+    match transports.iter().find(|&&transport| !is_served[transport as usize]) {
+        Some(transport) => {
+            let key = ["listen", "listen_tcp", "listen_tls"][*transport as usize];
+            Err(node
+                .error(format!("the transport is {transport}, but radius.{key} has no address")))
+        }
+        None => Ok(transports),
+    }
 }
 
 fn prefix(text: &str) -> Option<IpNet> {
     text.parse().ok().or_else(|| Some(text.parse::<IpAddr>().ok()?.to_canonical().into()))
 }
 
-fn read_credentials(client: &Node, fields: &Fields, folder: &Path) -> Result<Credentials> {
+fn read_credentials(
+    client: &Node,
+    fields: &Fields,
+    folder: &Path,
+    is_tls: bool,
+) -> Result<Credentials> {
     let hmac_fields =
         [("none", None), ("zeros", Some(HmacField::Zeros)), ("request", Some(HmacField::Request))];
     Ok(Credentials {
-        secret: read_secret(client, fields, folder)?,
+        secret: read_secret(client, fields, folder, is_tls)?,
         accept_zero_authenticator: fields.flag("accept_zero_authenticator")?,
         require_message_authenticator: fields.flag("require_message_authenticator")?,
         response_message_authenticator: fields
@@ -95,7 +157,7 @@ fn read_credentials(client: &Node, fields: &Fields, folder: &Path) -> Result<Cre
 }
 
 /// The errors name neither the file nor the variable: the secret may stand there by mistake.
-fn read_secret(client: &Node, fields: &Fields, folder: &Path) -> Result<Secret> {
+fn read_secret(client: &Node, fields: &Fields, folder: &Path, is_tls: bool) -> Result<Secret> {
     match (fields.get("secret"), fields.get("secret_file"), fields.get("secret_env")) {
         (Some(node), None, None) => node
             .convert("the secret as text, in quotes if it has symbols", |text| {
@@ -118,6 +180,7 @@ fn read_secret(client: &Node, fields: &Fields, folder: &Path) -> Result<Secret> 
             Some(value) if !value.is_empty() => Ok(Secret::new(value.as_encoded_bytes())),
             _ => Err(node.error("this environment variable is not set, or is empty")),
         },
+        (None, None, None) if is_tls => Ok(Secret::new(TLS_SECRET)),
         _ => Err(client.expected("exactly one of `secret`, `secret_file` and `secret_env`")),
     }
 }

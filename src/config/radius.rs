@@ -1,21 +1,79 @@
 //! The `radius` section.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Client, Result, client, count, duration_or};
-use crate::input::yaml::Node;
+use rustls::ServerConfig;
+
+use super::{Client, Result, client, count, duration_or, tls};
+use crate::input::yaml::{Fields, Node};
 use crate::radius::clients::PrefixTable;
 
 pub struct Radius {
+    /// Over UDP.
     pub listen: Vec<SocketAddr>,
+    pub listen_tcp: Vec<SocketAddr>,
+    /// Empty unless there is `tls`.
+    pub listen_tls: Vec<SocketAddr>,
+    pub tls: Option<Arc<ServerConfig>>,
+    pub connections: Connections,
     pub clients: Vec<Client>,
-    /// From an address to an index into `clients`.
-    pub prefixes: PrefixTable,
+    prefixes: Prefixes,
     pub reply_wait: Duration,
     pub threads: usize,
+}
+
+/// By `Transport`: from an address to indexes into `clients`.
+pub(super) type Prefixes = [PrefixTable; 3];
+
+impl Radius {
+    /// Indexes into `clients`. Only TLS can have several, which their certificates tell apart.
+    pub fn clients_at(&self, transport: Transport, address: IpAddr) -> &[usize] {
+        self.prefixes[transport as usize].find(address)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Udp,
+    Tcp,
+    Tls,
+}
+
+impl Transport {
+    pub(super) const NAMES: [(&str, Self); 3] =
+        [("udp", Self::Udp), ("tcp", Self::Tcp), ("tls", Self::Tls)];
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMES[*self as usize].0)
+    }
+}
+
+/// Limits on TCP and TLS together.
+#[derive(Clone, Copy)]
+pub struct Connections {
+    pub max: usize,
+    pub max_per_address: usize,
+    pub idle_timeout: Duration,
+}
+
+impl Default for Connections {
+    fn default() -> Self {
+        Self { max: 1024, max_per_address: 64, idle_timeout: Duration::from_secs(600) }
+    }
+}
+
+impl Connections {
+    /// For whatever has begun and should soon end: a handshake, a packet, a write.
+    pub fn patience(&self) -> Duration {
+        self.idle_timeout.min(Duration::from_secs(10))
+    }
 }
 
 /// When the NAS is answered.
@@ -34,24 +92,73 @@ pub fn reply_mode(node: &Node) -> Result<ReplyMode> {
     ])
 }
 
+const KEYS: &[&str] = &[
+    "listen",
+    "listen_tcp",
+    "listen_tls",
+    "tls",
+    "connections",
+    "clients",
+    "reply",
+    "reply_wait",
+    "threads",
+];
+
 pub fn read(node: &Node, folder: &Path) -> Result<Radius> {
-    let fields = node.fields(&["listen", "clients", "reply", "reply_wait", "threads"])?;
+    let fields = node.fields(KEYS)?;
+    let anywhere = |port| vec![SocketAddr::from(([0; 4], port))];
+    let listen = addresses(&fields, "listen", &mut HashSet::new())?;
+    let listen = listen.unwrap_or_else(|| anywhere(1813));
     let mut seen = HashSet::new();
-    let listen = fields.optional("listen", |list| {
-        list.some_items(|item| {
-            let address: SocketAddr =
-                item.parse("an address and port, such as \"0.0.0.0:1813\" or \"[::]:1813\"")?;
-            let is_new = address.port() == 0 || seen.insert(address);
-            if is_new { Ok(address) } else { Err(item.error("this address is listed twice")) }
-        })
-    })?;
+    let listen_tcp = addresses(&fields, "listen_tcp", &mut seen)?.unwrap_or_default();
+    let listen_tls = addresses(&fields, "listen_tls", &mut seen)?
+        .or_else(|| fields.get("tls").map(|_| anywhere(2083)))
+        .unwrap_or_default();
+    if !listen_tls.is_empty() {
+        fields.require("tls")?;
+    }
+    let is_served = [&listen, &listen_tcp, &listen_tls].map(|list| !list.is_empty());
+    if !is_served.contains(&true) {
+        return Err(fields.require("listen")?.expected("at least one entry"));
+    }
     let reply = fields.optional("reply", reply_mode)?.unwrap_or(ReplyMode::Auto);
-    let (clients, prefixes) = client::read_all(fields.require("clients")?, folder, reply)?;
+    let (clients, prefixes) =
+        client::read_all(fields.require("clients")?, folder, reply, is_served)?;
     Ok(Radius {
-        listen: listen.unwrap_or_else(|| vec![SocketAddr::from(([0; 4], 1813))]),
+        listen,
+        listen_tcp,
+        listen_tls,
+        tls: fields
+            .optional("tls", |node| tls::read_server(node, &node.fields(tls::KEYS)?, folder))?,
+        connections: fields.optional("connections", read_connections)?.unwrap_or_default(),
         clients,
         prefixes,
         reply_wait: duration_or(&fields, "reply_wait", Duration::from_millis(500))?,
         threads: fields.optional("threads", |node| count(node, 1..=64))?.unwrap_or(1),
+    })
+}
+
+fn addresses(
+    fields: &Fields,
+    key: &str,
+    seen: &mut HashSet<SocketAddr>,
+) -> Result<Option<Vec<SocketAddr>>> {
+    let read = |item: &Node| {
+        let address: SocketAddr =
+            item.parse("an address and port, such as \"0.0.0.0:1813\" or \"[::]:1813\"")?;
+        let is_new = address.port() == 0 || seen.insert(address);
+        if is_new { Ok(address) } else { Err(item.error("this address is listed twice")) }
+    };
+    fields.optional(key, |list| list.items().iter().map(read).collect())
+}
+
+fn read_connections(node: &Node) -> Result<Connections> {
+    let fields = node.fields(&["max", "max_per_address", "idle_timeout"])?;
+    let number = |key| fields.optional(key, |node| count(node, 1..=1_000_000));
+    let default = Connections::default();
+    Ok(Connections {
+        max: number("max")?.unwrap_or(default.max),
+        max_per_address: number("max_per_address")?.unwrap_or(default.max_per_address),
+        idle_timeout: duration_or(&fields, "idle_timeout", default.idle_timeout)?,
     })
 }

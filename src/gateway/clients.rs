@@ -10,10 +10,11 @@ use tracing::warn;
 
 use super::intake::Discarded;
 use crate::config;
+use crate::config::radius::Transport;
 use crate::radius::verify::Discard;
 use crate::time::{Now, Pacer, Throttle, Turn};
 
-/// The most lines about discards in one `Throttle::PERIOD`, however many sources are forged.
+/// The most lines of `Complaints` in one `Throttle::PERIOD`, however many sources are forged.
 const COMPLAINTS_MAX: usize = 32;
 
 /// Since the process started.
@@ -32,9 +33,11 @@ pub struct ClientState {
 
 impl ClientState {
     pub fn new(client: &config::Client) -> Self {
+        // A connection keeps to the rate by reading more slowly, and must lose no request here.
+        let rate = client.rate_limit.filter(|_| client.transports.contains(&Transport::Udp));
         Self {
             counters: ClientCounters::default(),
-            pacer: Pacer::new(client.rate_limit, Duration::from_secs(1)),
+            pacer: Pacer::new(rate, Duration::from_secs(1)),
         }
     }
 
@@ -43,32 +46,45 @@ impl ClientState {
     }
 }
 
+/// Throttles log lines for each source and reason.
+#[derive(Default)]
+pub struct Complaints {
+    throttles: HashMap<(IpAddr, &'static str), Throttle>,
+    prune_at: Duration,
+}
+
+impl Complaints {
+    /// If a line may be written now, the number of its like that were suppressed.
+    pub fn pass(&mut self, source: IpAddr, reason: &'static str, now: Now) -> Option<u64> {
+        let key = (source, reason);
+        if self.throttles.len() >= COMPLAINTS_MAX && now.uptime >= self.prune_at {
+            self.throttles.retain(|_, throttle| throttle.is_holding(now));
+            self.prune_at = now.uptime + Duration::from_secs(1);
+        }
+        if self.throttles.len() >= COMPLAINTS_MAX && !self.throttles.contains_key(&key) {
+            return None;
+        }
+        self.throttles.entry(key).or_default().pass(now)
+    }
+}
+
 pub struct Discards {
     pub counts: BTreeMap<&'static str, u64>,
-    complaints: HashMap<(IpAddr, &'static str), Throttle>,
-    prune_at: Duration,
+    complaints: Complaints,
 }
 
 impl Discards {
     pub fn new() -> Self {
         Self {
             counts: Discard::REASONS.map(|reason| (reason, 0)).into(),
-            complaints: HashMap::default(),
-            prune_at: Duration::ZERO,
+            complaints: Complaints::default(),
         }
     }
 
     pub fn note(&mut self, discarded: &Discarded, radius: &config::Radius, now: Now) {
         let Discarded { source, client, cause } = *discarded;
         *self.counts.entry(cause.reason()).or_default() += 1;
-        let key = (source.ip(), cause.reason());
-        if self.complaints.len() >= COMPLAINTS_MAX && now.uptime >= self.prune_at {
-            self.complaints.retain(|_, throttle| throttle.is_holding(now));
-            self.prune_at = now.uptime + Duration::from_secs(1);
-        }
-        if (self.complaints.len() < COMPLAINTS_MAX || self.complaints.contains_key(&key))
-            && let Some(suppressed) = self.complaints.entry(key).or_default().pass(now)
-        {
+        if let Some(suppressed) = self.complaints.pass(source.ip(), cause.reason(), now) {
             let client = client.map(|index| radius.clients[index].name.as_str());
             warn!(%source, client, suppressed, "a packet is discarded: {cause}");
         }

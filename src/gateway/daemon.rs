@@ -18,11 +18,13 @@ use super::discovery;
 use super::engine::{Engine, Output};
 use super::intake::{Intake, Reply};
 use super::link::Link;
-use super::status::Status;
+use super::status::{Status, StreamStatus};
+use super::streams::{self, Switchboard};
 use super::udp::{self, Listener};
 use crate::admin;
 use crate::config::Config;
 use crate::config::endpoint::{Found, Location};
+use crate::config::radius::Transport;
 use crate::diameter::peer::LinkEvent;
 use crate::spool::OpenError;
 use crate::spool::disk::Directory;
@@ -39,6 +41,11 @@ pub enum StartError {
     Spool(PathBuf, OpenError),
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
+    #[error(
+        "the limit on open files leaves no room for RADIUS connections beside the spool: \
+         raise it to 2048 or more (ulimit -n, or LimitNOFILE under systemd)"
+    )]
+    OpenFiles,
 }
 
 pub enum Event {
@@ -63,6 +70,8 @@ pub struct Daemon {
     engine: Engine,
     sockets: Vec<Socket>,
     addresses: Vec<SocketAddr>,
+    listeners: Vec<streams::Listener>,
+    connections_max: usize,
 }
 
 /// With one thread, receiving, deciding and sending take turns and wake no other core. With
@@ -100,13 +109,19 @@ impl Daemon {
             }
             addresses.push(address);
         }
+        let listeners = bind_streams(&config)?;
+        let connections_max = if listeners.is_empty() {
+            0
+        } else {
+            fit_connections(&config, sockets.len() + listeners.len())?
+        };
         let clock = Clock::start();
         let seed =
             fastrand::u64(..) ^ clock.now().wall_ms.rotate_left(32) ^ u64::from(std::process::id());
         let engine =
             Engine::open(config.clone(), &*disk, fastrand::Rng::with_seed(seed), clock.now())
                 .map_err(spool_error)?;
-        Ok(Self { config, clock, disk, engine, sockets, addresses })
+        Ok(Self { config, clock, disk, engine, sockets, addresses, listeners, connections_max })
     }
 
     pub fn addresses(&self) -> &[SocketAddr] {
@@ -122,7 +137,8 @@ impl Daemon {
 
     /// Serves until `stop` completes and what is in hand is finished.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> io::Result<()> {
-        let Self { config, clock, disk, engine, sockets, addresses } = self;
+        let Self { config, clock, disk, engine, sockets, addresses, listeners, connections_max } =
+            self;
         let (events, incoming) = mpsc::channel(EVENTS_MAX);
         let (intakes, requests) = mpsc::channel(INTAKES_MAX_PER_THREAD * config.radius.threads);
         let (mut receivers, mut senders, mut outlets) =
@@ -133,6 +149,13 @@ impl Daemon {
             receivers.spawn(listener.clone().receive(config.clone(), intakes.clone()));
             senders.spawn(listener.clone().send(batches, clock));
             outlets.push((listener, replies));
+        }
+        let board = Switchboard::new(config.clone(), connections_max, clock);
+        let (mut listen_tcp, mut listen_tls) = (Vec::new(), Vec::new());
+        for listener in listeners {
+            let list = if listener.tls.is_some() { &mut listen_tls } else { &mut listen_tcp };
+            list.push(listener.address);
+            receivers.spawn(listener.start(board.clone(), intakes.clone())?);
         }
         match admin::Server::bind(&config.spool.dir) {
             Ok(server) => _ = receivers.spawn(server.serve(events.clone())),
@@ -159,14 +182,56 @@ impl Daemon {
             clock,
             outlets,
             addresses,
+            board: board.clone(),
+            listen_tcp,
+            listen_tls,
         };
         for address in &wiring.addresses {
             info!(%address, "listening for RADIUS accounting");
         }
+        for (transport, addresses) in
+            [(Transport::Tcp, &wiring.listen_tcp), (Transport::Tls, &wiring.listen_tls)]
+        {
+            for address in addresses {
+                info!(%address, %transport, "listening for RADIUS accounting");
+            }
+        }
         wiring.run(incoming, requests, stop).await;
         receivers.shutdown().await;
+        senders.spawn(async move { board.close().await });
         let _ = tokio::time::timeout(Duration::from_millis(500), senders.join_all()).await;
         Ok(())
+    }
+}
+
+fn bind_streams(config: &Config) -> Result<Vec<streams::Listener>, StartError> {
+    let radius = &config.radius;
+    let mut listeners = Vec::new();
+    for (list, tls) in [(&radius.listen_tcp, None), (&radius.listen_tls, radius.tls.as_ref())] {
+        for &asked in list {
+            let socket =
+                streams::bind(asked, list).map_err(|error| StartError::Listen(asked, error))?;
+            let address = socket.local_addr().unwrap_or(asked);
+            listeners.push(streams::Listener { socket, address, tls: tls.cloned() });
+        }
+    }
+    Ok(listeners)
+}
+
+/// The most connections that cannot take a file descriptor from the spool.
+fn fit_connections(config: &Config, listeners: usize) -> Result<usize, StartError> {
+    let wanted = config.radius.connections.max;
+    match streams::room_for_connections(listeners + config.diameter.peers.len()) {
+        Some(0) => Err(StartError::OpenFiles),
+        Some(room) if room < wanted => {
+            warn!(
+                "the limit on open files has room for {room} of the {wanted} connections of \
+                 radius.connections.max: raise it by {} (ulimit -n, or LimitNOFILE under systemd)",
+                wanted - room
+            );
+            Ok(room)
+        }
+        _ => Ok(wanted),
     }
 }
 
@@ -195,6 +260,9 @@ struct Wiring {
     events: mpsc::Sender<Event>,
     outlets: Vec<(Arc<Listener>, mpsc::Sender<Vec<Reply>>)>,
     addresses: Vec<SocketAddr>,
+    board: Arc<Switchboard>,
+    listen_tcp: Vec<SocketAddr>,
+    listen_tls: Vec<SocketAddr>,
 }
 
 impl Wiring {
@@ -264,6 +332,12 @@ impl Wiring {
                     status.radius.kernel_drops += listener.kernel_drops().unwrap_or(0);
                     status.radius.send_failures += listener.send_failures.load(Ordering::Relaxed);
                 }
+                status.radius.send_failures += self.board.send_failures();
+                status.radius.streams = StreamStatus {
+                    listen_tcp: self.listen_tcp.clone(),
+                    listen_tls: self.listen_tls.clone(),
+                    connections: self.board.status(),
+                };
                 let _ = asker.send(status);
             }
         }
@@ -284,7 +358,10 @@ impl Wiring {
             let batch = output
                 .replies
                 .split_off(output.replies.partition_point(|reply| reply.path.socket < socket));
-            let (listener, replies) = &self.outlets[usize::from(socket)];
+            let Some((listener, replies)) = self.outlets.get(socket as usize) else {
+                self.board.send(socket, batch);
+                continue;
+            };
             if let Err(refused) = replies.try_send(batch) {
                 listener
                     .send_failures

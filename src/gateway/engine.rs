@@ -305,6 +305,7 @@ impl Engine {
                 discarded: self.discards.counts.clone(),
                 kernel_drops: 0,
                 send_failures: 0,
+                streams: Default::default(),
             },
             clients: clients
                 .map(|(client, state)| ClientStatus {

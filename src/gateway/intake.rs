@@ -1,9 +1,10 @@
-//! The work on a datagram that needs no shared state, and so can run on any core.
+//! The work on a packet that needs no shared state, and so can run on any core.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use crate::config;
+use crate::config::radius::Transport;
 use crate::radius::verify::{Discard, Response, verify};
 use crate::radius::{Packet, code};
 use crate::session::{Digest, Facts};
@@ -11,10 +12,17 @@ use crate::session::{Digest, Facts};
 /// The way that a request came, and that its response must take back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Path {
-    pub socket: u16,
+    /// The index of a UDP socket, or the number of a connection, which is above them all.
+    pub socket: u32,
     pub nas: SocketAddr,
     /// The address that was asked, if the socket has more than one.
     pub local: Option<IpAddr>,
+}
+
+impl Path {
+    fn source(&self) -> SocketAddr {
+        SocketAddr::new(self.nas.ip().to_canonical(), self.nas.port())
+    }
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -39,7 +47,7 @@ pub struct Discarded {
     pub cause: Discard,
 }
 
-/// A batch of datagrams, verified.
+/// A batch of packets, verified.
 #[derive(Default)]
 pub struct Intake {
     pub authentic: Vec<Authentic>,
@@ -56,22 +64,31 @@ impl Intake {
         }
     }
 
+    /// Adds what came over UDP.
     pub fn add(&mut self, radius: &config::Radius, path: Path, datagram: &[u8]) {
-        let source = SocketAddr::new(path.nas.ip().to_canonical(), path.nas.port());
-        let Some(index) = radius.prefixes.find(source.ip()) else {
-            return self.discarded.push(Discarded {
-                source,
+        match radius.clients_at(Transport::Udp, path.nas.ip()).first() {
+            Some(&index) => _ = self.add_from(radius, index, path, datagram),
+            None => self.discarded.push(Discarded {
+                source: path.source(),
                 client: None,
                 cause: Discard::UnknownClient,
-            });
-        };
-        let client = &radius.clients[index];
-        let verified = match verify(datagram, &client.credentials) {
-            Ok(verified) => verified,
-            Err(cause) => {
-                return self.discarded.push(Discarded { source, client: Some(index), cause });
-            }
-        };
+            }),
+        }
+    }
+
+    /// Adds a packet of the client at `index`. Returns what it may earn, or why it is discarded.
+    #[inline]
+    pub fn add_from(
+        &mut self,
+        radius: &config::Radius,
+        index: usize,
+        path: Path,
+        bytes: &[u8],
+    ) -> Result<&Reply, Discard> {
+        let (source, client) = (path.source(), &radius.clients[index]);
+        let verified = verify(bytes, &client.credentials).inspect_err(|&cause| {
+            self.discarded.push(Discarded { source, client: Some(index), cause });
+        })?;
         let start = self.bytes.len();
         if verified.has_password {
             verified.packet.copy_without_passwords(&mut self.bytes);
@@ -91,6 +108,7 @@ impl Intake {
             accounting,
             packet: start..self.bytes.len(),
         });
+        Ok(&self.authentic[self.authentic.len() - 1].reply)
     }
 
     /// Empties the batch of its authentic requests, each with its packet.

@@ -8,4 +8,5 @@ pub mod intake;
 mod link;
 mod replies;
 pub mod status;
+pub mod streams;
 mod udp;

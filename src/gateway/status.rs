@@ -50,6 +50,27 @@ pub struct RadiusStatus {
     /// Datagrams that found a socket's buffer full.
     pub kernel_drops: u64,
     pub send_failures: u64,
+    #[serde(flatten)]
+    pub streams: StreamStatus,
+}
+
+/// RADIUS over TCP and TLS. The daemon fills it in.
+#[derive(Default, Serialize)]
+pub struct StreamStatus {
+    pub listen_tcp: Vec<SocketAddr>,
+    pub listen_tls: Vec<SocketAddr>,
+    pub connections: ConnectionStatus,
+}
+
+#[derive(Default, Serialize)]
+pub struct ConnectionStatus {
+    pub open: usize,
+    /// `radius.connections.max`, or as many as the limit on open files has room for.
+    pub max: usize,
+    pub accepted: u64,
+    pub accept_failures: u64,
+    /// By reason, with those that were refused.
+    pub closed: BTreeMap<&'static str, u64>,
 }
 
 #[derive(Serialize)]

@@ -48,7 +48,7 @@ pub fn bind(address: SocketAddr, siblings: &[SocketAddr], is_shared: bool) -> io
 }
 
 pub struct Listener {
-    index: u16,
+    index: u32,
     socket: UdpSocket,
     is_wildcard: bool,
     pub send_failures: AtomicU64,
@@ -70,7 +70,7 @@ fn asked_address(message: ControlMessageOwned) -> Option<IpAddr> {
 }
 
 impl Listener {
-    pub fn new(index: u16, socket: Socket) -> io::Result<Self> {
+    pub fn new(index: u32, socket: Socket) -> io::Result<Self> {
         let is_wildcard =
             socket.local_addr()?.as_socket().is_some_and(|local| local.ip().is_unspecified());
         Ok(Self {

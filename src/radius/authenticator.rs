@@ -25,6 +25,11 @@ impl Secret {
         Self(bytes.as_ref().into())
     }
 
+    /// For the configuration's checks: it does not take constant time.
+    pub fn is(&self, text: &str) -> bool {
+        *self.0 == *text.as_bytes()
+    }
+
     /// The authenticator of `packet`, computed with `field` in its place: zeros for a request,
     /// and the request's authenticator for a response.
     pub fn authenticator(&self, packet: &[u8], field: &[u8; 16]) -> [u8; 16] {

@@ -4,30 +4,35 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
+use smallvec::SmallVec;
 
 /// A look-up costs one hash probe for each prefix length in use, however many clients there are.
 #[derive(Default, Debug)]
 pub struct PrefixTable {
     /// Longest first.
     lengths: Vec<u8>,
-    owners: HashMap<IpNet, usize>,
+    owners: HashMap<IpNet, SmallVec<[usize; 1]>>,
 }
 
 impl PrefixTable {
-    /// Returns the earlier owner, if the prefix had one.
-    pub fn insert(&mut self, prefix: IpNet, owner: usize) -> Option<usize> {
+    /// Returns the earlier owners of the prefix.
+    pub fn insert(&mut self, prefix: IpNet, owner: usize) -> &[usize] {
         let length = prefix.prefix_len();
         if let Err(at) = self.lengths.binary_search_by(|known| length.cmp(known)) {
             self.lengths.insert(at, length);
         }
-        self.owners.insert(prefix.trunc(), owner)
+        let owners = self.owners.entry(prefix.trunc()).or_default();
+        owners.push(owner);
+        &owners[..owners.len() - 1]
     }
 
-    pub fn find(&self, address: IpAddr) -> Option<usize> {
+    /// The owners of the longest prefix that covers the address.
+    pub fn find(&self, address: IpAddr) -> &[usize] {
         let address = address.to_canonical();
         (self.lengths.iter())
             .filter_map(|&length| IpNet::new(address, length).ok())
-            .find_map(|prefix| self.owners.get(&prefix.trunc()).copied())
+            .find_map(|prefix| self.owners.get(&prefix.trunc()))
+            .map_or(&[], |owners| owners)
     }
 }
 
@@ -43,7 +48,7 @@ mod tests {
         {
             table.insert(prefix.parse().unwrap(), owner);
         }
-        let find = |address: &str| table.find(address.parse().unwrap());
+        let find = |address: &str| table.find(address.parse().unwrap()).first().copied();
         assert_eq!(find("10.9.9.9"), Some(0));
         assert_eq!(find("10.1.2.3"), Some(1));
         assert_eq!(find("::ffff:10.1.2.4"), Some(2));

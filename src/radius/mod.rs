@@ -5,6 +5,7 @@ pub mod cache;
 pub mod clients;
 pub mod nested;
 pub mod packet;
+pub mod stream;
 #[cfg(test)]
 mod tests;
 pub mod verify;
@@ -18,6 +19,10 @@ pub mod code {
     pub const ACCOUNTING_REQUEST: u8 = 4;
     pub const ACCOUNTING_RESPONSE: u8 = 5;
     pub const STATUS_SERVER: u8 = 12;
+    pub const DISCONNECT_REQUEST: u8 = 40;
+    pub const DISCONNECT_NAK: u8 = 42;
+    pub const COA_REQUEST: u8 = 43;
+    pub const COA_NAK: u8 = 45;
 }
 
 /// The attribute types that the gateway itself acts on. The dictionary has the rest.
@@ -49,6 +54,7 @@ pub mod attr {
     pub const ARAP_PASSWORD: u8 = 70;
     pub const MESSAGE_AUTHENTICATOR: u8 = 80;
     pub const NAS_IPV6_ADDRESS: u8 = 95;
+    pub const ERROR_CAUSE: u8 = 101;
 
     pub fn is_password(kind: u8) -> bool {
         matches!(kind, USER_PASSWORD | CHAP_PASSWORD | TUNNEL_PASSWORD | ARAP_PASSWORD)
