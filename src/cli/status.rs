@@ -56,7 +56,10 @@ fn items(value: &Value) -> impl Iterator<Item = &Value> {
 
 /// `12 requests, 3 duplicates`: the first `always` of `keys`, and the others where they are not 0.
 fn counts(object: &Value, keys: &[&str], always: usize) -> String {
-    let shown = keys.iter().enumerate().filter(|&(index, &key)| index < always || object[key] != 0);
+    let shown = keys
+        .iter()
+        .enumerate()
+        .filter(|&(index, &key)| index < always || object[key].as_u64() > Some(0));
     shown
         .map(|(_, &key)| format!("{} {}", object[key], key.replace('_', " ")))
         .collect::<Vec<_>>()
@@ -100,6 +103,18 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
     let reasons = counts(&radius["discarded"], &crate::radius::verify::Discard::REASONS, 0);
     if !reasons.is_empty() {
         writeln!(out, "discarded {reasons}")?;
+    }
+    let connections = &radius["connections"];
+    if connections["max"].as_u64() > Some(0) {
+        writeln!(
+            out,
+            "streams   {}",
+            counts(connections, &["open", "accepted", "accept_failures"], 2)
+        )?;
+    }
+    let endings = counts(&connections["closed"], &crate::gateway::streams::Ending::REASONS, 0);
+    if !endings.is_empty() {
+        writeln!(out, "closed    {endings}")?;
     }
     describe_routes(&status["destinations"][0], out)?;
     for peer in items(&status["destinations"]).flat_map(|destination| items(&destination["peers"]))

@@ -14,7 +14,7 @@ use crate::time::{Now, Turn};
 const WAITING_MAX: usize = 65_536;
 const WAITING_PER_RECORD_MAX: usize = 4;
 /// By then the NAS has given up on this attempt. Its retry waits afresh.
-const DELIVERED_WAIT: Duration = Duration::from_secs(60);
+pub const DELIVERED_WAIT: Duration = Duration::from_secs(60);
 /// Deadlines are found by looking at every waiter, at most this often.
 const SCAN_GAP: Duration = Duration::from_millis(20);
 

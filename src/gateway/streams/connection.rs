@@ -13,6 +13,7 @@ use crate::config::radius::Transport;
 use crate::config::{Client, ReplyMode};
 use crate::datagram::BATCH;
 use crate::gateway::intake::{Discarded, Intake, Path, Reply};
+use crate::gateway::replies::DELIVERED_WAIT;
 use crate::radius::packet::{HEADER_BYTES, Malformed, PACKET_BYTES_MAX};
 use crate::radius::verify::Discard;
 use crate::radius::{code, stream};
@@ -23,8 +24,6 @@ const READ_BYTES: usize = 4 * PACKET_BYTES_MAX;
 const OWED_MAX: usize = 256;
 /// With this much that the client has not taken, no more of its requests are read.
 const UNSENT_BYTES_MAX: usize = 16 << 10;
-/// How long the engine holds a response under `reply: delivered`.
-const DELIVERED_WAIT: Duration = Duration::from_secs(60);
 
 /// All times are uptimes.
 pub struct Connection<'a> {

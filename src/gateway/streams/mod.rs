@@ -9,8 +9,8 @@ pub use ending::Ending;
 pub use listener::{Listener, bind};
 pub use switchboard::Switchboard;
 
-/// What the spool may hold open, and a margin for the runtime, name look-ups and `radiam status`.
-const DESCRIPTORS_KEPT: usize = 800;
+/// For the spool, peers from DNS and redirects, the runtime, name look-ups and `radiam status`.
+const DESCRIPTORS_KEPT: usize = 256;
 
 /// How many connections the limit on open files has room for, beside `sockets` of other kinds.
 /// `None` if there is no limit, or the kernel does not tell.

@@ -108,7 +108,7 @@ fn a_record_that_cannot_be_stored_ends_the_connection_so_that_it_can_be_resent()
 
 #[test]
 fn connections_leave_the_spool_its_file_descriptors() {
-    let mut rig = Rig::with(Setup { wrapper: &["prlimit", "--nofile=805"], ..tcp_setup() });
+    let mut rig = Rig::with(Setup { wrapper: &["prlimit", "--nofile=261"], ..tcp_setup() });
     rig.gateway.await_log("has room for 2 of the 1024 connections");
     assert_eq!(rig.gateway.count("/radius/connections/max"), 2);
     let mut wires = [(); 2].map(|()| connect(&rig.gateway));
@@ -118,7 +118,7 @@ fn connections_leave_the_spool_its_file_descriptors() {
     rig.gateway.terminate();
     let mut cramped = Process::spawn(
         Command::new("prlimit")
-            .args(["--nofile=256", RADIAM, "run"])
+            .args(["--nofile=200", RADIAM, "run"])
             .current_dir(rig.gateway.folder()),
     );
     cramped.await_line("leaves no room for RADIUS connections");
