@@ -79,7 +79,7 @@ pub struct Found {
 impl Transport {
     /// RFC 6733 §2.1.
     pub fn default_port(&self) -> u16 {
-        if matches!(self, Self::Tls(_)) { 5658 } else { 3868 }
+        if matches!(self, Self::Tls(_)) { 5868 } else { 3868 }
     }
 }
 

@@ -20,7 +20,8 @@ impl Uri {
         let text = str::from_utf8(bytes).ok()?.to_ascii_lowercase();
         let (is_secure, default_port, rest) = match text.split_once("://")? {
             ("aaa", rest) => (false, 3868, rest),
-            ("aaas", rest) => (true, 5658, rest),
+            // As registered. The text of the RFC has 5658.
+            ("aaas", rest) => (true, 5868, rest),
             _ => return None,
         };
         let mut parts = rest.split(';');
@@ -54,7 +55,7 @@ mod tests {
             read("aaa://host.example.com:6666;protocol=diameter"),
             Some((false, 6666, false))
         );
-        assert_eq!(read("AAAS://Host.example.com;transport=sctp"), Some((true, 5658, true)));
+        assert_eq!(read("AAAS://Host.example.com;transport=sctp"), Some((true, 5868, true)));
         for bad in [
             "aaa://host.example.com:1813;transport=udp;protocol=radius",
             "aaa://",

@@ -92,7 +92,7 @@ fn a_redirect_keeps_tls_and_checks_the_new_name() {
         let _dns = dnsmasq(&["host-record=next.example.org,127.0.0.1"]);
         let own = authority.issue(&["gw.example.net"]);
         let agent =
-            Front::start(&authority.issue(&[HOST, "agent.example.org"]), &["--port", "5658"]);
+            Front::start(&authority.issue(&[HOST, "agent.example.org"]), &["--port", "5868"]);
         let options = ["--client-ca", authority.ca_file.to_str().unwrap()];
         let next = Front::start(&authority.issue(&[HOST, "next.example.org"]), &options);
         let clear = Server::up();

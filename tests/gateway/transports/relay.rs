@@ -56,8 +56,7 @@ impl Relay {
     /// At 192.0.2.1, on the standard ports. It does not take a loopback address.
     fn here(authority: &Authority, settings: &str, servers: &[(&str, &str, u16)]) -> Self {
         ip("address add 192.0.2.1 dev lo");
-        let settings =
-            format!("ListenOn = \"192.0.2.1\"; SecPort = 5658; No_SCTP; No_IPv6; {settings}");
+        let settings = format!("ListenOn = \"192.0.2.1\"; No_SCTP; No_IPv6; {settings}");
         Self::start(&mut Command::new("freeDiameterd"), authority, &settings, servers)
     }
 }
