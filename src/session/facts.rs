@@ -230,22 +230,36 @@ fn put(hasher: &mut sip128::SipHasher13, label: u8, part: &[u8]) {
 /// Some NASes move Event-Timestamp on with Acct-Delay-Time when they retry. These are the
 /// fingerprints that the first attempt would then have had, give or take a second of rounding.
 pub fn earlier_fingerprints(packet: Packet, facts: &Facts) -> Option<[u64; 3]> {
+    let secs = first_attempt_secs(facts)?;
+    Some(
+        [secs.wrapping_sub(1), secs, secs.wrapping_add(1)]
+            .map(|stamp| fingerprint_at(packet, stamp)),
+    )
+}
+
+/// The middle one of those. A stored retry leaves it behind, as the first attempt was lost.
+pub fn first_attempt_fingerprint(packet: Packet, facts: &Facts) -> Option<u64> {
+    Some(fingerprint_at(packet, first_attempt_secs(facts)?))
+}
+
+fn first_attempt_secs(facts: &Facts) -> Option<u32> {
     // Records that agree in Acct-Session-Time and all else cannot differ in what they bill.
     let is_possible =
         facts.delay_secs > 0 && facts.session_secs.is_some() && facts.kind != Kind::Start;
-    let first_secs = facts.stamp.filter(|_| is_possible)?.saturating_sub(facts.delay_secs);
-    Some([first_secs.wrapping_sub(1), first_secs, first_secs.wrapping_add(1)].map(|stamp| {
-        let (mut content, stamp) = (SipHasher13::new(), stamp.to_be_bytes());
-        for (kind, value) in packet.attributes().filter(|(kind, _)| !varies_in_retries(*kind)) {
-            content.write(&[kind, value.len() as u8 + 2]);
-            content.write(if kind == attr::EVENT_TIMESTAMP && value.len() == 4 {
-                &stamp
-            } else {
-                value
-            });
-        }
-        content.finish()
-    }))
+    Some(facts.stamp.filter(|_| is_possible)?.saturating_sub(facts.delay_secs))
+}
+
+fn fingerprint_at(packet: Packet, stamp: u32) -> u64 {
+    let (mut content, stamp) = (SipHasher13::new(), stamp.to_be_bytes());
+    for (kind, value) in packet.attributes().filter(|(kind, _)| !varies_in_retries(*kind)) {
+        content.write(&[kind, value.len() as u8 + 2]);
+        content.write(if kind == attr::EVENT_TIMESTAMP && value.len() == 4 {
+            &stamp
+        } else {
+            value
+        });
+    }
+    content.finish()
 }
 
 fn varies_in_retries(kind: u8) -> bool {

@@ -293,6 +293,9 @@ impl Session {
             };
             self.began = moment;
         } else {
+            if let Some(first) = super::facts::first_attempt_fingerprint(record.packet, facts) {
+                self.history.push(first, budget);
+            }
             self.history.push(record.fingerprint, budget);
             if !self.has_start() && !self.has_progress {
                 self.began = moment.less(facts.session_secs.unwrap_or(0));

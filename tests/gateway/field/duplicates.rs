@@ -94,5 +94,9 @@ fn a_retry_whose_event_timestamp_moves_on_with_its_delay() {
     rig.forward(&Record::stop("a", 2).at(t + 2).delayed(0));
     rig.nas.account(&Record::stop("a", 2).at(t + 7).delayed(5));
     rig.nas.account(&Record::stop("a", 2).at(t + 13).delayed(10));
+    // The first attempt of this one never came.
+    rig.forward(&Record::stop("b", 2).at(t + 7).delayed(5));
+    rig.crash();
+    rig.nas.account(&Record::stop("b", 2).at(t + 13).delayed(10));
     rig.assert_nothing_more();
 }
