@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use siphasher::sip::SipHasher13;
 
-use crate::diameter::uri::is_domain_name;
+use crate::diameter::uri::is_host_name;
 use crate::dictionary::AttributeId;
 use crate::mapping::Plan;
 use crate::radius::nested::{self, EXTENDED_VENDOR_SPECIFIC, VendorFormat};
@@ -193,7 +193,7 @@ impl Routes {
             |best: (usize, u16), next: (usize, u16)| if next.0 > best.0 { next } else { best };
         let route = if first.0 == 0 { first.1 } else { fitting.fold(first, longer).1 };
         let realm = realm
-            .filter(|realm| self.0[usize::from(route)].takes_user_realm && is_domain_name(realm));
+            .filter(|realm| self.0[usize::from(route)].takes_user_realm && is_host_name(realm));
         Some(Way {
             key: FlowKey { route, realm: realm.map_or(0, |realm| name_hash(realm.as_bytes())) },
             realm,

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use tracing::info;
 
+use super::flow::Room;
 use super::queue::Queue;
 use super::shelves::{Shelves, Slot};
 use crate::config;
@@ -28,9 +29,6 @@ use crate::time::{Now, Turn};
 /// Records taken from one source in a turn, so that a backlog leaves time for requests.
 const LOADS_PER_TURN: usize = 1024;
 const READ_AHEAD_BYTES: usize = 1 << 20;
-/// A flow may have this fraction of the room that is free, so there is always some for another.
-const SHARE_DIVISOR: usize = 2;
-const TROUBLED_SHARE_DIVISOR: usize = 16;
 
 pub const ONLY_FLOW: FlowKey = FlowKey { route: 0, realm: 0 };
 /// Of the records that no route takes.
@@ -78,7 +76,6 @@ impl Backlog {
         withholds_answers: bool,
         spool: &Spool,
         mut rng: Rng,
-        now: Now,
     ) -> Self {
         let (routes, open_max) = (config.routes.clone(), config.open_max);
         let Standing { mut open, mut shelves, progress, .. } = standing;
@@ -90,12 +87,12 @@ impl Backlog {
             shelves.push(loose);
         }
         let is_single_flow = routes.is_single_flow();
-        let mut queue = Queue::new(withholds_answers && !is_single_flow);
+        let mut queue = Queue::new(routes.0.len(), withholds_answers && !is_single_flow);
         for record in open {
             let way = way_of(&routes, &record.payload);
             let key = way.key;
             queue.introduce(way);
-            queue.add(record, key, true, now);
+            queue.add(record, key, true);
         }
         Self {
             queue,
@@ -106,7 +103,7 @@ impl Backlog {
             sorting: Sorting::default(),
             routes,
             open_max,
-            reader: Reader::new(progress.next_seq, READ_AHEAD_BYTES),
+            reader: Reader::new(progress.next_seq),
         }
     }
 
@@ -159,20 +156,28 @@ impl Backlog {
         self.queue_room() == 0
     }
 
-    fn has_room_for(&self, key: FlowKey) -> bool {
+    /// A route may have twice the room that is free, so there is always some for another.
+    fn route_has_room(&self, route: u16) -> bool {
         let free = self.queue_room();
-        self.queue.flow(key).map_or(free > 0, |flow| {
-            flow.load
-                < free.div_ceil(if flow.trouble.is_some() {
-                    TROUBLED_SHARE_DIVISOR
-                } else {
-                    SHARE_DIVISOR
-                })
-        })
+        free > 0 && (self.routes.0.len() == 1 || self.queue.route_load(route) < 2 * free)
+    }
+
+    fn has_room_for(&self, key: FlowKey, now: Now) -> bool {
+        let capacity = self.open_max - self.shelves.tails_load_max;
+        let room = Room { capacity, free: self.queue_room(), failed_load: self.queue.failed_load };
+        self.route_has_room(key.route)
+            && self.queue.flow(key).is_none_or(|flow| flow.may_grow(room, now))
+    }
+
+    /// Whether records of the route wait for nothing but realms other than their own.
+    pub fn is_crowded(&self, route: u16) -> bool {
+        self.shelves.has_records(ShelfKey::Route(route))
+            && self.queue.failed_load > 0
+            && !self.shelves.has_room_for_realm()
     }
 
     /// Where a record of this flow can go now that is first on `from`, or in the log.
-    fn place(&self, key: FlowKey, from: ShelfKey, reachable: &[bool]) -> Option<Place> {
+    fn place(&self, key: FlowKey, from: ShelfKey, reachable: &[bool], now: Now) -> Option<Place> {
         let Some(route) =
             self.routes.0.get(usize::from(key.route)).filter(|_| !self.is_single_flow)
         else {
@@ -188,7 +193,7 @@ impl Backlog {
             None
         } else if from != own && self.shelves.has_records(own) {
             shelve(own)
-        } else if is_reachable && self.has_room_for(key) {
+        } else if is_reachable && self.has_room_for(key, now) {
             Some(Place::Queue(key))
         } else if from == own {
             None
@@ -205,14 +210,14 @@ impl Backlog {
                     || self.shelves.tails_load() < self.shelves.tails_load_max)
     }
 
-    fn put(&mut self, record: Open, place: Place, now: Now) {
+    fn put(&mut self, record: Open, place: Place) {
         match place {
             Place::Queue(key) => {
                 if key.realm != 0 && self.queue.flow(key).is_none() {
                     self.queue.introduce(way_of(&self.routes, &record.payload));
                 }
                 let is_in_doubt = record.seq < self.first_own_seq;
-                self.queue.add(record, key, is_in_doubt, now);
+                self.queue.add(record, key, is_in_doubt);
             }
             Place::Shelf(key) => {
                 self.sorting.shelved.push(record.seq);
@@ -229,9 +234,9 @@ impl Backlog {
     fn take_from_log(&mut self, reachable: &[bool], now: Now) -> Option<()> {
         match self.reader.front()? {
             Item::Record { seq, payload } => {
-                let place = self.place(self.key_of(payload), ShelfKey::Unsorted, reachable);
+                let place = self.place(self.key_of(payload), ShelfKey::Unsorted, reachable, now);
                 let place = place.filter(|place| self.can_move(place, false))?;
-                self.put(Open { seq, payload: payload.into(), home: Home::Log }, place, now);
+                self.put(Open { seq, payload: payload.into(), home: Home::Log }, place);
             }
             Item::Lost(seqs) => self.sorting.lost += seqs.end - seqs.start,
         }
@@ -245,11 +250,11 @@ impl Backlog {
             Front::Record { payload, .. } => {
                 let key =
                     if let ShelfKey::Flow(key) = shelf.key { key } else { self.key_of(payload) };
-                let place = self.place(key, shelf.key, reachable);
+                let place = self.place(key, shelf.key, reachable, now);
                 let place =
                     place.filter(|place| self.can_move(place, shelf.is_front_in_memory()))?;
                 let record = self.shelves.pop(slot)?;
-                self.put(record, place, now);
+                self.put(record, place);
             }
             Front::Lost(count) => {
                 self.sorting.lost += count;
@@ -308,7 +313,7 @@ impl Backlog {
             self.repeat(turn, |own, now| own.take_from_log(reachable, now));
         }
         let read = |seq, hint| spool.log.read_from(seq, hint);
-        jobs.extend(self.reader.poll(spool.log.durable_end(), read, turn));
+        jobs.extend(self.reader.poll(spool.log.durable_end(), READ_AHEAD_BYTES, read, turn));
         self.shelves.advance(reachable.contains(&true), spool, turn, jobs);
     }
 }

@@ -132,17 +132,19 @@ impl Hop {
         if let Origin::Entry { entry, .. } = self.origin { Some(entry) } else { None }
     }
 
-    pub fn has_weight(&self) -> bool {
-        self.share.is_some() || matches!(self.origin, Origin::Entry { weight: Some(_), .. })
+    /// Whether weights decide which of the two a session goes to.
+    pub fn shares_with(&self, other: &Self) -> bool {
+        match (self.origin, other.origin) {
+            (
+                Origin::Entry { entry, rank, .. },
+                Origin::Entry { entry: same, rank: other_rank, .. },
+            ) if entry == same => rank == other_rank,
+            _ => self.priority == other.priority && self.share.is_some() && other.share.is_some(),
+        }
     }
 
     pub fn serves(&self, route: &Route) -> bool {
         self.peer.is_open() && self.peer.offers(route.mapping.application.id)
-    }
-
-    pub fn retire(&mut self, now: Now) {
-        self.origin = Origin::Retired;
-        self.peer.stop(now);
     }
 
     /// Whether nothing is left of it.

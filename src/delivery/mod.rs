@@ -6,6 +6,7 @@
 mod answer;
 mod backlog;
 mod books;
+mod flow;
 mod hop;
 mod outcome;
 mod overload;
@@ -47,6 +48,8 @@ use poison::Inquiry;
 use redirect::RedirectCache;
 use refusals::Refusals;
 use status::RouteCounters;
+
+const CROWDED: &str = "so many realms are put off that the other realms of the route wait too";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum News {
@@ -105,7 +108,6 @@ impl Destination {
         spool: &Spool,
         disk: &dyn Disk,
         mut rng: Rng,
-        now: Now,
     ) -> io::Result<Self> {
         let routes = &config.routes.0;
         Ok(Self {
@@ -113,7 +115,7 @@ impl Destination {
             peers: Peers::new(config.clone(), rng.fork()),
             books: Books::new(&standing, config.routes.rules()),
             refusals: Refusals::load(disk, standing.progress.rejected_bytes)?,
-            backlog: Backlog::open(&config, standing, withholds_answers, spool, rng.fork(), now),
+            backlog: Backlog::open(&config, standing, withholds_answers, spool, rng.fork()),
             inquiry: Inquiry::default(),
             redirects: RedirectCache::default(),
             overload: Overload::default(),
@@ -193,7 +195,7 @@ impl Destination {
             DestinationDone::Saved(saved) => self.books.finish_save(saved, &mut self.backlog, now),
             DestinationDone::Filed(filing, outcome) => {
                 for seq in self.books.finish_filing(filing, outcome, now) {
-                    self.backlog.queue.close(seq);
+                    self.backlog.queue.close(seq, now);
                 }
             }
         }
@@ -203,9 +205,9 @@ impl Destination {
         self.peers.hops.get(peer).map(|hop| hop.endpoint.clone())
     }
 
-    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>, now: Now) {
+    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>) {
         if !self.is_stopping {
-            self.peers.handle_discovery(entry, found, now);
+            self.peers.handle_discovery(entry, found);
         }
     }
 
@@ -241,6 +243,13 @@ impl Destination {
     }
 
     fn warn_if_jammed(&mut self, now: Now) {
+        let mut routes = self.config.routes.0.iter().zip(0..);
+        if let Some((route, _)) = routes.find(|&(_, index)| {
+            self.reachable[usize::from(index)] && self.backlog.is_crowded(index)
+        }) && self.complaints.jammed.pass(now).is_some()
+        {
+            error!(route = route.name, "{CROWDED}");
+        }
         let is_jammed = self.backlog.is_queue_full()
             && !self.has_flights()
             && self.backlog.queue.turns.is_empty();
@@ -259,13 +268,13 @@ impl Destination {
         jobs: &mut Vec<Job>,
         links: &mut Vec<(usize, LinkCommand)>,
     ) {
-        self.peers.retire_idle(turn);
         // An answer can add a peer.
         let mut peer = 0;
         while peer < self.peers.hops.len() {
             self.check_timers(peer, turn.now);
             peer += 1;
         }
+        self.peers.take_leave(turn);
         if !self.is_stopping {
             self.check_routes(turn.now);
             self.backlog.queue.wake_retries(turn);

@@ -62,19 +62,9 @@ impl Destination {
         self.inquiry.note_answer(&mut pending.suspicion, now);
         let (key, is_in_doubt) = (pending.flow, pending.is_in_doubt);
         if has_report && self.config.has_overload_control {
-            let is_own = answer
-                .find(avp::ORIGIN_HOST)
-                .is_some_and(|host| host.data.eq_ignore_ascii_case(&hop.peer.host));
-            let flow_rate =
-                self.backlog.queue.flow(key).map_or(0.0, |flow| flow.requests.rate(now));
-            let rate = |kind| {
-                if kind == ReportType::Host && is_own { hop.requests.rate(now) } else { flow_rate }
-            };
-            for olr in answer.avps().filter(|found| (found.vendor, found.code) == (0, avp::OC_OLR))
-            {
-                self.overload.learn(answer, olr, rate, now);
-            }
+            self.take_reports(answer, now);
         }
+        let hop = &mut self.peers[peer];
         let class = answer::class(answer, &self.config.result_codes);
         match class {
             ResultClass::Delivered => hop.counters.successes += 1,
@@ -85,8 +75,8 @@ impl Destination {
             ResultClass::Delivered => {
                 self.books.closed.delivered += 1;
                 self.route_counters[usize::from(key.route)].delivered += 1;
-                if let Some(flow) = self.backlog.queue.close(seq) {
-                    flow.trouble = None;
+                if let Some(flow) = self.backlog.queue.close(seq, now) {
+                    flow.note_success();
                 }
                 self.news.push((seq, News::Closed));
             }
@@ -109,6 +99,36 @@ impl Destination {
                 let reason = format!("the server answered {}{doubt}", answer.describe_result());
                 self.reject(seq, &reason, Some(peer), answer.bytes, now);
             }
+        }
+    }
+
+    fn take_reports(&mut self, answer: &Message, now: Now) {
+        let (routes, peers) = (&self.config.routes.0, &self.peers);
+        let recent_rate = |kind, name: &[u8]| {
+            let is_named = |own: &[u8]| own.eq_ignore_ascii_case(name);
+            if kind == ReportType::Host
+                && let Some(hop) =
+                    peers.hops.iter().find(|hop| hop.peer.is_open() && is_named(&hop.peer.host))
+            {
+                return hop.requests.rate(now);
+            }
+            let concerned = self.backlog.queue.flows().filter(|(key, flow)| {
+                let Some(route) = routes.get(usize::from(key.route)) else { return false };
+                match (
+                    kind,
+                    &route.destination_host,
+                    flow.realm.as_deref().or(route.destination_realm.as_deref()),
+                ) {
+                    (ReportType::Host, Some(host), _) => is_named(host.as_bytes()),
+                    (ReportType::Realm, None, Some(realm)) => is_named(realm.as_bytes()),
+                    (ReportType::Realm, None, None) => peers.announced_realms(route).any(is_named),
+                    _ => false,
+                }
+            });
+            concerned.map(|(_, flow)| flow.requests.rate(now)).sum()
+        };
+        for olr in answer.avps().filter(|found| (found.vendor, found.code) == (0, avp::OC_OLR)) {
+            self.overload.learn(answer, olr, recent_rate, now);
         }
     }
 
@@ -187,15 +207,16 @@ impl Destination {
             1 if self.peers.open_count(&self.config.routes.0[usize::from(key.route)]) > 1 => {
                 Duration::ZERO
             }
-            attempts => {
-                backoff(FIRST_RETRY, attempts.saturating_sub(1), self.config.settings.reconnect)
-            }
+            attempts => self.retry_wait(attempts),
         };
-        self.backlog.queue.retry_at(seq, now.uptime + wait.mul_f64(0.5 + self.rng.f64() / 2.0));
-        if let Some(flow) = self.backlog.queue.flow_mut(key) {
-            flow.trouble = Some(cause);
-        }
+        self.backlog.queue.retry_at(seq, now.uptime + wait);
+        self.backlog.queue.note_failure(key, cause);
         self.news.push((seq, News::Delayed));
+    }
+
+    pub(super) fn retry_wait(&mut self, attempts: u32) -> Duration {
+        backoff(FIRST_RETRY, attempts.saturating_sub(1), self.config.settings.reconnect)
+            .mul_f64(0.5 + self.rng.f64() / 2.0)
     }
 
     /// RFC 6733 §5.5.4.

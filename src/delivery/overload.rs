@@ -10,8 +10,9 @@ use serde::Serialize;
 use tracing::{info, warn};
 
 use crate::diameter::codes::avp;
+use crate::diameter::peer::Peer;
 use crate::diameter::{Avp, Message};
-use crate::route::name_hash;
+use crate::route::{Route, name_hash};
 use crate::text::printable;
 use crate::time::{Now, Turn};
 
@@ -37,13 +38,29 @@ pub enum ReportType {
 /// The application, and a hash of the host or realm.
 type Key = (u32, ReportType, u64);
 
+/// The requests a second that would be sent without a report.
+#[derive(Clone, Copy)]
+struct Offered {
+    before: f64,
+    since: Duration,
+    /// The records that have arrived since and been sent, and when the last of them arrived.
+    records: u64,
+    until: Duration,
+}
+
+impl Offered {
+    fn rate(self) -> f64 {
+        let of_arrivals = self.records as f64 / (self.until - self.since).as_secs_f64().max(1.0);
+        self.before.max(of_arrivals).max(BASELINE_MIN)
+    }
+}
+
 struct Report {
     name: String,
     sequence: u64,
     reduction_percent: u32,
     until: Duration,
-    /// The requests a second that would be sent without it.
-    baseline: f64,
+    offered: Offered,
     credit: f64,
     credited_at: Duration,
 }
@@ -60,14 +77,25 @@ pub struct ReportStatus {
 
 /// Where a request is going (§2).
 pub struct Target<'a> {
-    pub application: u32,
+    application: u32,
     /// Its Destination-Host, or else the peer, which serves it unless it is an agent.
-    pub host: &'a [u8],
+    host: &'a [u8],
     /// `None` if it has a Destination-Host.
-    pub realm: Option<&'a [u8]>,
+    realm: Option<&'a [u8]>,
 }
 
-impl Target<'_> {
+impl<'a> Target<'a> {
+    /// `realm` is the request's, unless it is the one that the peer announces.
+    #[inline]
+    pub fn new(route: &'a Route, realm: Option<&'a [u8]>, peer: &'a Peer) -> Self {
+        let host = route.destination_host.as_deref();
+        Self {
+            application: route.mapping.application.id,
+            host: host.map_or(&peer.host, str::as_bytes),
+            realm: host.is_none().then(|| realm.unwrap_or(&peer.realm)),
+        }
+    }
+
     fn keys(&self) -> impl Iterator<Item = Key> + use<> {
         let realm = self.realm.map(|realm| (self.application, ReportType::Realm, name_hash(realm)));
         std::iter::once((self.application, ReportType::Host, name_hash(self.host))).chain(realm)
@@ -81,13 +109,12 @@ impl Report {
             + now.saturating_sub(self.until).div_duration_f64(RAMP)
     }
 
-    fn has_credit(&mut self, offered_rate: f64, turn: &mut Turn) -> bool {
+    fn has_credit(&mut self, turn: &mut Turn) -> bool {
         let now = turn.now.uptime;
         if self.share(now) >= 1.0 {
             return true;
         }
-        self.baseline = self.baseline.max(offered_rate);
-        let rate = self.baseline * self.share(now);
+        let rate = self.offered.rate() * self.share(now);
         let elapsed = now - std::mem::replace(&mut self.credited_at, now);
         self.credit = (self.credit + rate * elapsed.as_secs_f64())
             .min((rate * BURST_SECS).max(rate.ceil().min(1.0)));
@@ -116,7 +143,7 @@ impl Overload {
         &mut self,
         answer: &Message,
         olr: Avp,
-        recent_rate: impl Fn(ReportType) -> f64,
+        recent_rate: impl Fn(ReportType, &[u8]) -> f64,
         now: Now,
     ) -> Option<()> {
         let number = |code| olr.members().first(code)?.unsigned32();
@@ -152,8 +179,15 @@ impl Overload {
             sequence,
             reduction_percent: if secs == 0 { percent_before } else { percent },
             until: now.uptime + Duration::from_secs(secs.into()),
-            baseline: in_effect
-                .map_or(recent_rate(report_type).max(BASELINE_MIN), |earlier| earlier.baseline),
+            offered: in_effect.map_or_else(
+                || Offered {
+                    before: recent_rate(report_type, name),
+                    since: now.uptime,
+                    records: 0,
+                    until: now.uptime,
+                },
+                |earlier| earlier.offered,
+            ),
             credit: in_effect.map_or(0.0, |earlier| earlier.credit),
             credited_at: in_effect.map_or(now.uptime, |earlier| earlier.credited_at),
         };
@@ -178,31 +212,28 @@ impl Overload {
         Some(())
     }
 
-    /// Whether a request may go now. If so and it does, `charge` must follow. `offered_rate` gives
-    /// the records a second that are arriving for the reporter.
+    /// Whether a request may go now. If so and it does, `charge` must follow.
     #[inline]
-    pub fn admits(
-        &mut self,
-        target: &Target,
-        offered_rate: impl Fn(ReportType) -> f64,
-        turn: &mut Turn,
-    ) -> bool {
+    pub fn admits(&mut self, target: &Target, turn: &mut Turn) -> bool {
         turn.now.uptime >= self.last_effect
-            || target.keys().all(|key| {
-                self.reports
-                    .get_mut(&key)
-                    .is_none_or(|report| report.has_credit(offered_rate(key.1), turn))
-            })
+            || target
+                .keys()
+                .all(|key| self.reports.get_mut(&key).is_none_or(|report| report.has_credit(turn)))
     }
 
+    /// `age` is the record's, if this is its first attempt.
     #[inline]
-    pub fn charge(&mut self, target: &Target, now: Now) {
+    pub fn charge(&mut self, target: &Target, age: Option<Duration>, now: Now) {
         if now.uptime >= self.last_effect {
             return;
         }
+        let arrival = age.and_then(|age| now.uptime.checked_sub(age));
         for key in target.keys() {
-            if let Some(report) = self.reports.get_mut(&key) {
-                report.credit = (report.credit - 1.0).max(0.0);
+            let Some(Report { credit, offered, .. }) = self.reports.get_mut(&key) else { continue };
+            *credit = (*credit - 1.0).max(0.0);
+            if let Some(arrival) = arrival.filter(|&arrival| arrival >= offered.since) {
+                (offered.records, offered.until) =
+                    (offered.records + 1, offered.until.max(arrival));
             }
         }
     }

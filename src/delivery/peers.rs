@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::hop::{Hop, Origin};
 use crate::config;
-use crate::config::endpoint::{Endpoint, Found, Location};
+use crate::config::endpoint::{Endpoint, Found, Location, Transport};
 use crate::diameter::Uri;
 use crate::route::{Route, fits};
 use crate::time::{Now, Turn};
@@ -105,7 +105,7 @@ impl Peers {
     }
 
     /// A look-up that fails changes nothing: the servers may well be there while DNS is not.
-    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>, now: Now) {
+    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>) {
         let name = self.config.peers[entry].name.clone();
         let mut found = match found {
             Ok(found) => found,
@@ -124,7 +124,7 @@ impl Peers {
                 Some(at) => hop.origin = origin(&found.remove(at)),
                 None => {
                     info!(peer = hop.peer.name, "DNS no longer names this peer");
-                    hop.retire(now);
+                    hop.origin = Origin::Retired;
                 }
             }
         }
@@ -171,6 +171,16 @@ impl Peers {
         best.map(|(index, _, _)| index)
     }
 
+    /// Another open peer, if hop `index` shares the route's sessions with any by weight.
+    pub fn partner(&self, route: &Route, session: u64, index: usize) -> Option<usize> {
+        self.choose(route, session, Some(index))
+            .filter(|&other| other != index && self.hops[index].shares_with(&self.hops[other]))
+    }
+
+    pub fn announced_realms(&self, route: &Route) -> impl Iterator<Item = &[u8]> {
+        self.of_route(route).map(|(_, _, hop)| &hop.peer.realm[..])
+    }
+
     /// The hop that a Redirect-Host from hop `from` leads to, or why there is none.
     pub fn follow(&mut self, from: usize, uri: &Uri, now: Now) -> Result<usize, &'static str> {
         let wanted = self.hops[from].endpoint.follow(uri);
@@ -180,7 +190,10 @@ impl Peers {
         };
         // RFC 6733 §2.1: one connection to a peer. The operator's word on how to reach it wins.
         let configured = |fits: &dyn Fn(&Hop) -> bool| {
-            self.hops.iter().position(|hop| hop.entry().is_some() && fits(hop))
+            let is_safe = |hop: &Hop| {
+                !uri.is_secure || matches!(hop.endpoint.access.transport, Transport::Tls(_))
+            };
+            self.hops.iter().position(|hop| hop.entry().is_some() && is_safe(hop) && fits(hop))
         };
         if let Some(index) = configured(&is_there).or_else(|| configured(&is_named)) {
             return Ok(index);
@@ -205,11 +218,15 @@ impl Peers {
         Ok(index)
     }
 
-    pub fn retire_idle(&mut self, turn: &mut Turn) {
+    pub fn take_leave(&mut self, turn: &mut Turn) {
         for hop in &mut self.hops {
             if matches!(hop.origin, Origin::Redirect { used_at } if turn.is_due(used_at + REDIRECT_HOP_IDLE))
             {
-                hop.retire(turn.now);
+                hop.origin = Origin::Retired;
+            }
+            // Leaving sooner would have another server take records that this one is billing.
+            if hop.origin == Origin::Retired && hop.in_flight() == 0 {
+                hop.peer.stop(turn.now);
             }
         }
     }

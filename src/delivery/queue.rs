@@ -10,13 +10,14 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 
 use super::answer::Identity;
+use super::flow::Flow;
 use super::poison::Suspicion;
 use super::redirect::Detour;
 use super::refusals::Likeness;
 use crate::record::Record;
 use crate::route::Way;
 use crate::spool::progress::{FlowKey, Open};
-use crate::time::{Meter, Now, Turn};
+use crate::time::{Now, Turn};
 
 /// Flows without records are forgotten when there are this many more than records.
 const IDLE_FLOWS_MAX: usize = 4096;
@@ -40,25 +41,14 @@ pub struct Pending {
     successor: Option<u64>,
 }
 
-#[derive(Default)]
-pub struct Flow {
-    /// The user's realm in lower case, if the records go there.
-    pub realm: Option<Box<str>>,
-    pub records: usize,
-    pub load: usize,
-    /// Why the last attempt failed, until a record is delivered.
-    pub trouble: Option<String>,
-    pub arrivals: Meter,
-    pub requests: Meter,
-    ready: VecDeque<u64>,
-    has_turn: bool,
-}
-
 /// Of each session only the oldest record is ever offered, which keeps the session in order.
 #[derive(Default)]
 pub struct Queue {
     open: HashMap<u64, Pending>,
     load: usize,
+    /// Of the flows that `has_failed`.
+    pub failed_load: usize,
+    route_loads: Vec<usize>,
     bytes: usize,
     /// Each session's newest record.
     newest: HashMap<u64, u64>,
@@ -76,8 +66,12 @@ fn likeness(record: &Open) -> Option<Likeness> {
 }
 
 impl Queue {
-    pub fn new(tracks_likenesses: bool) -> Self {
-        Self { likenesses: tracks_likenesses.then(HashMap::default), ..Self::default() }
+    pub fn new(routes: usize, tracks_likenesses: bool) -> Self {
+        Self {
+            route_loads: vec![0; routes],
+            likenesses: tracks_likenesses.then(HashMap::default),
+            ..Self::default()
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -116,8 +110,12 @@ impl Queue {
         self.flows.get(&key)
     }
 
-    pub fn flow_mut(&mut self, key: FlowKey) -> Option<&mut Flow> {
-        self.flows.get_mut(&key)
+    pub fn note_failure(&mut self, key: FlowKey, cause: String) {
+        let Some(flow) = self.flows.get_mut(&key) else { return };
+        flow.note_failure(cause);
+        if !std::mem::replace(&mut flow.has_failed, true) {
+            self.failed_load += flow.load;
+        }
     }
 
     pub fn flows(&self) -> impl Iterator<Item = (FlowKey, &Flow)> {
@@ -129,14 +127,14 @@ impl Queue {
         if self.flows.len() > self.open.len() + IDLE_FLOWS_MAX {
             self.flows.retain(|_, flow| flow.records > 0 || flow.has_turn);
         }
-        let new = || Flow {
-            realm: way.realm.map(|realm| realm.to_ascii_lowercase().into()),
-            ..Flow::default()
-        };
-        self.flows.entry(way.key).or_insert_with(new);
+        self.flows.entry(way.key).or_insert_with(|| Flow::new(way.realm));
     }
 
-    pub fn add(&mut self, record: Open, key: FlowKey, is_in_doubt: bool, now: Now) {
+    pub fn route_load(&self, route: u16) -> usize {
+        self.route_loads.get(usize::from(route)).copied().unwrap_or(0)
+    }
+
+    pub fn add(&mut self, record: Open, key: FlowKey, is_in_doubt: bool) {
         let seq = record.seq;
         let session = Record::peek_made_serial(&record.payload).unwrap_or_else(|| {
             let id = Record::decode(seq, &record.payload).map(|record| record.session_id);
@@ -144,7 +142,12 @@ impl Queue {
         });
         let flow = self.flows.entry(key).or_default();
         (flow.records, flow.load) = (flow.records + 1, flow.load + record.load());
-        flow.arrivals.note(now);
+        if flow.has_failed {
+            self.failed_load += record.load();
+        }
+        if let Some(load) = self.route_loads.get_mut(usize::from(key.route)) {
+            *load += record.load();
+        }
         self.load += record.load();
         self.bytes += record.payload.len();
         // A session that takes two routes is in order on each, and waits on neither for the other.
@@ -152,7 +155,7 @@ impl Queue {
             session ^ key.realm ^ u64::from(key.route).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         match self.newest.insert(session, seq).and_then(|earlier| self.open.get_mut(&earlier)) {
             Some(earlier) => earlier.successor = Some(seq),
-            None => flow.book_turn(key, &mut self.turns).push_back(seq),
+            None => book_turn(flow, key, &mut self.turns).push_back(seq),
         }
         if let Some(all) = &mut self.likenesses
             && let Some(likeness) = likeness(&record)
@@ -193,7 +196,7 @@ impl Queue {
 
     fn ready_of(&mut self, seq: u64) -> Option<&mut VecDeque<u64>> {
         let key = self.open.get(&seq)?.flow;
-        Some(self.flows.get_mut(&key)?.book_turn(key, &mut self.turns))
+        Some(book_turn(self.flows.get_mut(&key)?, key, &mut self.turns))
     }
 
     pub fn retry_first(&mut self, seq: u64) {
@@ -226,7 +229,7 @@ impl Queue {
     }
 
     /// Lets the session's next record go. Returns the record's flow.
-    pub fn close(&mut self, seq: u64) -> Option<&mut Flow> {
+    pub fn close(&mut self, seq: u64, now: Now) -> Option<&mut Flow> {
         let pending = self.open.remove(&seq)?;
         self.load -= pending.record.load();
         self.bytes -= pending.record.payload.len();
@@ -243,21 +246,27 @@ impl Queue {
             Some(successor) => self.retry_last(successor),
             None => _ = self.newest.remove(&pending.session),
         }
-        let flow = self.flows.get_mut(&pending.flow)?;
-        (flow.records, flow.load) = (flow.records - 1, flow.load - pending.record.load());
+        let (flow, load) = (self.flows.get_mut(&pending.flow)?, pending.record.load());
+        (flow.records, flow.load) = (flow.records - 1, flow.load - load);
+        flow.note_close(load, now);
+        if flow.has_failed {
+            self.failed_load -= load;
+            flow.has_failed = flow.records > 0;
+        }
+        if let Some(route_load) = self.route_loads.get_mut(usize::from(pending.flow.route)) {
+            *route_load -= load;
+        }
         Some(flow)
     }
 }
 
-impl Flow {
-    fn book_turn(&mut self, key: FlowKey, turns: &mut VecDeque<FlowKey>) -> &mut VecDeque<u64> {
-        if !std::mem::replace(&mut self.has_turn, true) {
-            turns.push_back(key);
-        }
-        &mut self.ready
+fn book_turn<'a>(
+    flow: &'a mut Flow,
+    key: FlowKey,
+    turns: &mut VecDeque<FlowKey>,
+) -> &'a mut VecDeque<u64> {
+    if !std::mem::replace(&mut flow.has_turn, true) {
+        turns.push_back(key);
     }
-
-    pub fn pop(&mut self) {
-        self.ready.pop_front();
-    }
+    &mut flow.ready
 }

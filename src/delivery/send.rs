@@ -6,7 +6,7 @@ use tracing::error;
 
 use super::Destination;
 use super::answer::Identity;
-use super::overload::{ReportType, Target};
+use super::overload::Target;
 use super::redirect::Request;
 use crate::mapping::Envelope;
 use crate::record::Record;
@@ -63,7 +63,7 @@ impl Destination {
         let Some(record) = Record::decode(seq, &pending.record.payload) else {
             error!("record {seq} is lost: it has a sound checksum and makes no sense");
             self.books.closed.lost += 1;
-            self.backlog.queue.close(seq);
+            self.backlog.queue.close(seq, now);
             return Step::Passed;
         };
         // An unusable record is an event, and so the first of its Session-Id.
@@ -78,8 +78,20 @@ impl Destination {
             return Step::Passed;
         };
 
+        // The second attempt is free, as it may be the failover.
+        let is_retry =
+            pending.attempts > 1 && pending.detour.target.is_none() && !self.backlog.is_single_flow;
+        if is_retry && !flow.admits_retry(now) {
+            flow.pop();
+            pending.attempts = pending.attempts.saturating_add(1);
+            let attempts = pending.attempts;
+            let wait = self.retry_wait(attempts);
+            self.backlog.queue.retry_at(seq, now.uptime + wait);
+            return Step::Passed;
+        }
+
         let chosen = self.peers.choose(route, pending.session, pending.avoid);
-        let index = match pending.detour.target {
+        let mut index = match pending.detour.target {
             Some(id) => match self.peers.get(id) {
                 Some(hop) if hop.serves(route) => id.index,
                 Some(hop) if hop.peer.is_starting() => {
@@ -114,23 +126,21 @@ impl Destination {
         };
 
         let is_exclusive = self.inquiry.must_go_alone(&pending.suspicion);
-        let hop = &mut self.peers[index];
         let fixed_realm =
             flow.realm.as_deref().or(route.destination_realm.as_deref()).map(str::as_bytes);
-        let destination_host = route.destination_host.as_deref();
-        let target = Target {
-            application: route.mapping.application.id,
-            host: destination_host.map_or(&hop.peer.host, str::as_bytes),
-            realm: destination_host.is_none().then(|| fixed_realm.unwrap_or(&hop.peer.realm)),
+        let mut is_unabated = |index: usize| {
+            self.overload.admits(&Target::new(route, fixed_realm, &self.peers[index].peer), turn)
         };
-        // A host with a weight gets only some of its flow's records.
-        let offered_rate = |kind| {
-            if kind == ReportType::Host && hop.has_weight() { 0.0 } else { flow.arrivals.rate(now) }
-        };
-        if !(hop.has_room(key, is_exclusive)
-            && self.overload.admits(&target, offered_rate, turn)
-            && hop.pacer.admit(turn))
+        let mut may_go = is_unabated(index);
+        // RFC 7683 §5.2.2. Waiting instead would stop the sessions of the peer's partners too.
+        if !may_go
+            && chosen == Some(index)
+            && let Some(partner) = self.peers.partner(route, pending.session, index)
         {
+            (index, may_go) = (partner, is_unabated(partner));
+        }
+        let hop = &mut self.peers[index];
+        if !(may_go && hop.has_room(key, is_exclusive) && hop.pacer.admit(turn)) {
             // A retry on its way to a standby must not hold up those that go the usual way.
             let is_aside = pending.avoid.is_some_and(|avoid| {
                 self.peers.choose(route, pending.session, None) == Some(avoid) && avoid != index
@@ -142,7 +152,9 @@ impl Destination {
             self.backlog.queue.retry_at(seq, now.uptime + SIDE_WAIT);
             return Step::Passed;
         }
-        self.overload.charge(&target, now);
+        let age_ms = clock_ms.saturating_sub(record.arrival_clock_ms);
+        let first_age = (pending.attempts == 0).then_some(Duration::from_millis(age_ms));
+        self.overload.charge(&Target::new(route, fixed_realm, &hop.peer), first_age, now);
 
         let hop_by_hop = hop.next_hop_by_hop();
         let (out, announced_realm) = hop.peer.output_and_realm();
@@ -151,11 +163,11 @@ impl Destination {
             origin: &self.config.settings.origin,
             is_from_nas: route.is_from_nas,
             destination_realm: fixed_realm.unwrap_or(announced_realm),
-            destination_host,
+            destination_host: route.destination_host.as_deref(),
             supports_overload_control: self.config.has_overload_control,
             hop_by_hop,
             is_retransmission: pending.is_in_doubt,
-            held_secs: secs(clock_ms.saturating_sub(record.arrival_clock_ms)),
+            held_secs: secs(age_ms),
         };
         match translator.translate(&record, &envelope, out) {
             Ok(unfit) => {
@@ -165,6 +177,9 @@ impl Destination {
                 pending.identity = Identity::new(translator.session_id(), &record);
                 hop.launch(seq, key, is_exclusive, now);
                 flow.requests.note(now);
+                if is_retry {
+                    flow.note_retry(now);
+                }
                 flow.pop();
                 Step::Sent
             }

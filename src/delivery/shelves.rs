@@ -9,14 +9,14 @@ use fastrand::Rng;
 use crate::spool::Spool;
 use crate::spool::job::{Chore, Job};
 use crate::spool::progress::{Open, ShelfKey, ShelfMark};
-use crate::spool::read::Chunk;
+use crate::spool::read::{CHUNK_BYTES, Chunk};
 use crate::spool::shelf::{Shelf, Shelving};
 use crate::time::{Now, Turn};
 
-/// Realms get no more shelves than leaves each tail this long. The rest share their route's.
-const WRITE_RECORDS_MIN: usize = 16;
 /// Their marks must fit the slot of the progress.
-const SHELVES_MAX: usize = 1024;
+const SHELVES_MAX: usize = 1280;
+/// What all shelves read at a time.
+const CHUNKS_BYTES: usize = 4 << 20;
 
 pub struct Shelves {
     /// Those that take records, by what they take.
@@ -101,8 +101,16 @@ impl Shelves {
     pub fn may_take(&self, key: ShelfKey) -> bool {
         let is_for_realm = matches!(key, ShelfKey::Flow(flow) if flow.realm != 0);
         self.sorted.contains_key(&key)
-            || self.sorted.len() + self.unsorted.len() < SHELVES_MAX
-                && (!is_for_realm || self.sorted.len() < self.tails_load_max / WRITE_RECORDS_MIN)
+            || if is_for_realm { self.has_room_for_realm() } else { self.count() < SHELVES_MAX }
+    }
+
+    fn count(&self) -> usize {
+        self.sorted.len() + self.unsorted.len()
+    }
+
+    /// With more, their tails would be too short to be worth a sync. The rest share their route's.
+    pub fn has_room_for_realm(&self) -> bool {
+        self.count() < self.tails_load_max * 3 / 16
     }
 
     pub fn push(&mut self, key: ShelfKey, record: Open) {
@@ -132,7 +140,8 @@ impl Shelves {
         turn: &mut Turn,
         jobs: &mut Vec<Job>,
     ) {
-        jobs.extend(self.iter_mut().filter_map(|shelf| shelf.poll_read(turn)));
+        let chunk_bytes = (CHUNKS_BYTES / self.count().max(1)).min(CHUNK_BYTES);
+        jobs.extend(self.iter_mut().filter_map(|shelf| shelf.poll_read(chunk_bytes, turn)));
         if is_worthwhile && self.tails_load >= self.tails_load_max / 2 && self.writes.start(turn) {
             let longest = self.iter_mut().max_by_key(|shelf| shelf.tail_load());
             jobs.extend(longest.map(|shelf| Job::Shelve(shelf.write(spool.shelf_file_bytes()))));

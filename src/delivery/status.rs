@@ -136,6 +136,9 @@ impl Destination {
                 (None, own) => trouble = own,
             }
         }
+        if self.backlog.is_crowded(index) {
+            trouble = Some(super::CROWDED.into());
+        }
         realms.sort_by_key(|realm| (Reverse(realm.pending), realm.name.clone()));
         realms.truncate(REALMS_SHOWN_MAX);
         RouteStatus {

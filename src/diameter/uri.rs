@@ -14,6 +14,12 @@ pub fn is_domain_name(text: &str) -> bool {
         && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
 }
 
+/// Stricter, for names from a packet: every label begins with a letter or a digit.
+pub fn is_host_name(text: &str) -> bool {
+    is_domain_name(text)
+        && text.split('.').all(|label| label.starts_with(|c: char| c.is_ascii_alphanumeric()))
+}
+
 impl Uri {
     /// `None` also for a sound URI that names UDP or another protocol than Diameter.
     pub fn parse(bytes: &[u8]) -> Option<Self> {

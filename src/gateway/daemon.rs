@@ -324,7 +324,7 @@ impl Wiring {
                 self.engine.handle_link(peer, event, now);
             }
             Event::Link { .. } => {}
-            Event::Discovered { entry, found } => self.engine.handle_discovery(entry, found, now),
+            Event::Discovered { entry, found } => self.engine.handle_discovery(entry, found),
             Event::Status(asker) => {
                 let mut status = self.engine.status(now);
                 status.radius.listen.clone_from(&self.addresses);

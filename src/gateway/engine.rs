@@ -89,7 +89,6 @@ impl Engine {
                 &spool,
                 disk,
                 rng,
-                now,
             )?,
             sessions,
             spool,
@@ -225,8 +224,8 @@ impl Engine {
         self.destination.endpoint(peer)
     }
 
-    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>, now: Now) {
-        self.destination.handle_discovery(entry, found, now);
+    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>) {
+        self.destination.handle_discovery(entry, found);
     }
 
     pub fn handle_done(&mut self, done: Done, now: Now) {

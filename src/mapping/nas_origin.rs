@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use crate::diameter::Writer;
 use crate::diameter::base::Origin;
 use crate::diameter::codes::avp;
-use crate::diameter::uri::is_domain_name;
+use crate::diameter::uri::is_host_name;
 use crate::radius::attr;
 use crate::record::Record;
 use crate::text::trim_nuls;
@@ -40,11 +40,8 @@ impl NasOrigin {
 
         let identifier =
             first(attr::NAS_IDENTIFIER).and_then(|value| str::from_utf8(trim_nuls(value)).ok());
-        let identifier = identifier.filter(|text| {
-            is_domain_name(text)
-                && !text.split('.').any(str::is_empty)
-                && text.parse::<IpAddr>().is_err()
-        });
+        let identifier =
+            identifier.filter(|text| is_host_name(text) && text.parse::<IpAddr>().is_err());
         let in_own_realm = |host| Origin { host, realm: gateway.realm.clone() };
         let named = identifier.map(|text| match text.split_once('.') {
             Some((_, realm)) if realm.contains('.') => {
@@ -53,7 +50,7 @@ impl NasOrigin {
             _ => in_own_realm(format!("{text}.{}", gateway.realm)),
         });
         Self {
-            origin: named.filter(|origin| is_domain_name(&origin.host)).unwrap_or_else(|| {
+            origin: named.filter(|origin| is_host_name(&origin.host)).unwrap_or_else(|| {
                 in_own_realm(name_of(address.unwrap_or(source), &gateway.realm))
             }),
             proxy: is_proxied.then(|| name_of(source, &gateway.realm)),

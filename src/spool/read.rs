@@ -146,8 +146,7 @@ pub struct Reader {
     /// The first record that is not in `queue`.
     next_seq: u64,
     hint: Option<Position>,
-    /// With less than this in `queue`, it reads more.
-    ahead_bytes: usize,
+
     chore: Chore,
 }
 
@@ -157,14 +156,13 @@ pub enum Item<'a> {
 }
 
 impl Reader {
-    pub fn new(next_seq: u64, ahead_bytes: usize) -> Self {
+    pub fn new(next_seq: u64) -> Self {
         Self {
             queue: VecDeque::new(),
             queued_bytes: 0,
             taken_bytes: 0,
             next_seq,
             hint: None,
-            ahead_bytes,
             chore: Chore::default(),
         }
     }
@@ -187,14 +185,15 @@ impl Reader {
         }
     }
 
-    /// `read` makes the job that reads on from a record below `end`.
+    /// `read` makes the job that reads on from a record below `end`, if less than `ahead_bytes` are in hand.
     pub fn poll(
         &mut self,
         end: u64,
+        ahead_bytes: usize,
         read: impl FnOnce(u64, Option<Position>) -> Read,
         turn: &mut Turn,
     ) -> Option<Job> {
-        let is_wanted = self.next_seq < end && self.queued_bytes < self.ahead_bytes;
+        let is_wanted = self.next_seq < end && self.queued_bytes < ahead_bytes;
         (is_wanted && self.chore.start(turn)).then(|| Job::Read(read(self.next_seq, self.hint)))
     }
 

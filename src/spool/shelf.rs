@@ -12,13 +12,10 @@ use super::frame::{self, Frame, kind};
 use super::job::Job;
 use super::names::SegmentName;
 use super::progress::{Home, Open, ShelfKey, ShelfMark};
-use super::read::{Chunk, Item, Position, Read, Reader};
+use super::read::{CHUNK_BYTES, Chunk, Item, Position, Read, Reader};
 use super::scan::Scanner;
 use crate::codec::{Fields, Put};
 use crate::time::{Now, Turn};
-
-/// Small, as hundreds of shelves may be read at once.
-const CHUNK_BYTES: usize = 64 << 10;
 
 /// Appends to a shelf's file, or makes the file if `offset` is 0.
 pub struct Shelving {
@@ -69,17 +66,18 @@ fn split(payload: &[u8]) -> Option<(u64, &[u8])> {
     Some((fields.u64()?, fields.0))
 }
 
-/// The job that reads on from `index`, in the shelf that has these files and ends at `end`.
+/// The job that reads the first of `indices`, in the shelf that has these files.
 fn read_from(
     id: u64,
     files: &VecDeque<(u64, u64)>,
     indices: Range<u64>,
     hint: Option<Position>,
+    chunk_bytes: usize,
 ) -> Read {
     let following = files.partition_point(|file| file.0 <= indices.start);
     let segment = following.checked_sub(1).map(|at| SegmentName::of_shelf(id, files[at].0));
     let end = files.get(following).map_or(indices.end, |next| next.0.min(indices.end));
-    Read::new(Some(id), segment, indices.start..end, hint, CHUNK_BYTES)
+    Read::new(Some(id), segment, indices.start..end, hint, chunk_bytes)
 }
 
 impl Shelf {
@@ -97,7 +95,7 @@ impl Shelf {
             may_append: false,
             kept_from: mark.kept_from,
             unread: mark.unread.clone(),
-            reader: Reader::new(mark.unread.start, CHUNK_BYTES),
+            reader: Reader::new(mark.unread.start),
             tail: VecDeque::new(),
             tail_load: 0,
             is_writing: false,
@@ -114,7 +112,8 @@ impl Shelf {
         let (mut index, mut hint) = (self.kept_from, None);
         while index < self.unread.start {
             let chunk =
-                read_from(self.id, &self.files, index..self.unread.start, hint).run(disk)?;
+                read_from(self.id, &self.files, index..self.unread.start, hint, CHUNK_BYTES)
+                    .run(disk)?;
             let mut frames = &chunk.frames[..];
             while let Some(frame) = Frame::parse(frames) {
                 if let Some((seq, record)) = split(frame.payload()) {
@@ -194,9 +193,11 @@ impl Shelf {
         record.inspect(|record| self.seqs.start = record.seq + 1)
     }
 
-    pub fn poll_read(&mut self, turn: &mut Turn) -> Option<Job> {
-        let read = |index, hint| read_from(self.id, &self.files, index..self.unread.end, hint);
-        self.reader.poll(self.unread.end, read, turn)
+    pub fn poll_read(&mut self, chunk_bytes: usize, turn: &mut Turn) -> Option<Job> {
+        let read = |index, hint| {
+            read_from(self.id, &self.files, index..self.unread.end, hint, chunk_bytes)
+        };
+        self.reader.poll(self.unread.end, chunk_bytes, read, turn)
     }
 
     pub fn finish_read(&mut self, outcome: io::Result<Chunk>, now: Now) {

@@ -44,6 +44,8 @@ pub struct Scenario {
     open_max: usize,
     /// The lost realm is the only fault, so that all other records must be prompt.
     pub is_calm: bool,
+    /// A last entry of the peers stands for those that DNS names, which come and go.
+    pub has_discovery: bool,
     pub reply: &'static str,
     pub peers: usize,
     peer_options: &'static str,
@@ -75,6 +77,7 @@ impl Scenario {
         let stormy = Self {
             routing,
             is_calm,
+            has_discovery: !is_calm && rng.u8(..4) == 0,
             // Far below the real one, so that records go to shelves and these to the disk.
             open_max: if routing == Routing::None {
                 16_384
@@ -120,7 +123,12 @@ impl Scenario {
         };
         let peer =
             |name| format!("{{name: {name}, address: {name}.example.net, {}}}", self.peer_options);
-        let peers = ["a", "b", "c"].map(peer)[..self.peers].join(", ");
+        let peers = ["a", "b", "c"].map(peer)[..self.peers].join(", ")
+            + if self.has_discovery {
+                ", {name: dns, discover: example.net, priority: 0}"
+            } else {
+                ""
+            };
         let text = format!(
             "radius:
   reply: {reply}

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use radiam::config::endpoint::{Access, Endpoint, Found, Transport};
 use radiam::diameter::Message;
 use radiam::diameter::base::{Origin, put_capabilities};
 use radiam::diameter::codes::{avp, command, result};
@@ -63,6 +64,25 @@ pub struct Reaction {
 
 pub fn origin() -> Origin {
     Origin { host: "server.example.net".into(), realm: "example.net".into() }
+}
+
+/// Some of three servers, or a failure.
+pub fn look_up(rng: &mut Rng) -> Result<Vec<Found>, String> {
+    let access = Access { transport: Transport::Tcp, locals: Vec::new(), dns_servers: Vec::new() };
+    let found = ["x", "y", "z"].into_iter().filter_map(|name| {
+        let endpoint = Endpoint {
+            host: format!("{name}.example.net"),
+            port: 3868,
+            other_hosts: Vec::new(),
+            access: access.clone(),
+        };
+        rng.bool().then(|| Found {
+            endpoint: endpoint.into(),
+            rank: rng.usize(..2),
+            weight: rng.u16(..3),
+        })
+    });
+    Some(Vec::from_iter(found)).filter(|found| !found.is_empty()).ok_or("no answer".into())
 }
 
 /// `nature` is the record's, if the request is an ACR.

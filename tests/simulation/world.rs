@@ -25,6 +25,8 @@ use crate::server::{self, Mood};
 
 const HEALING_MAX: Duration = Duration::from_secs(180);
 const STEPS_MAX: u64 = 3_000_000;
+/// For the peers of the configuration, those of DNS, and those that are leaving.
+const WIRES_MAX: usize = 16;
 const SOCKET_DATAGRAMS_MAX: usize = 300;
 
 enum Event {
@@ -114,7 +116,7 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Result<Summary, String> {
         disk: SimulatedDisk::new(rng.fork()),
         fleet: Fleet::new(&scenario, rng.fork()),
         judge: Judge::default(),
-        wires: (0..scenario.peers).map(wire).collect(),
+        wires: (0..WIRES_MAX).map(wire).collect(),
         process: None,
         life: 0,
         now: Duration::ZERO,
@@ -253,7 +255,11 @@ impl World {
     }
 
     fn inject_fault(&mut self) -> Verdict {
-        let (peer, now) = (self.rng.usize(..self.wires.len()), self.clocks());
+        let discovered = if self.scenario.has_discovery { 3 } else { 0 };
+        let (peer, now) = (self.rng.usize(..self.scenario.peers + discovered), self.clocks());
+        if self.rng.u8(..3) == 0 {
+            self.discover();
+        }
         let connection = self.wires[peer].connection;
         match self.rng.u8(..24) {
             0..2 if self.process.is_some() => self.crash(),
@@ -298,6 +304,12 @@ impl World {
         self.turn()
     }
 
+    fn discover(&mut self) {
+        if let Some(process) = self.process.as_mut().filter(|_| self.scenario.has_discovery) {
+            process.engine.handle_discovery(self.scenario.peers, server::look_up(&mut self.rng));
+        }
+    }
+
     /// Spares the last segment: damage after the last commit mark is taken for a torn write.
     fn rot(&mut self) {
         let mut disk = self.disk.state();
@@ -339,6 +351,7 @@ impl World {
                     wake_at: None,
                     lane_free_at,
                 });
+                self.discover();
                 self.turn()
             }
             Err(cause) if self.is_healed => Err(format!("the spool does not open: {cause}")),

@@ -4,6 +4,7 @@ mod damage;
 mod format;
 mod outage;
 mod overload;
+mod realms;
 mod rig;
 mod shelves;
 

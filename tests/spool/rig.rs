@@ -21,13 +21,13 @@ use radiam::time::Now;
 
 const CONFIG: &str = "
 radius: {reply: stored, clients: [{name: nas, address: 192.0.2.1, secret: rig}]}
+spool: {dir: unused}
 diameter:
   origin_host: gw.example.net
   origin_realm: example.net
   reconnect: 1s
-  peers: [{name: server, address: server.example.net}]
-spool: {dir: unused}
 ";
+const PEERS: &str = "  peers: [{name: server, address: server.example.net}]\n";
 const PATH: intake::Path = intake::Path {
     socket: 0,
     nas: SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 1024),
@@ -50,14 +50,19 @@ pub struct Rig {
     pub engine: Engine,
     /// The Result-Code for record `n`, or `None` while the server is down.
     pub server: Option<fn(u32) -> u32>,
-    /// The sequence number, percentage and seconds of a host report that every ACA has.
-    pub overload: Option<(u64, u32, u32)>,
+    /// The type, percentage and seconds of a report that every ACA of the first peer has.
+    pub overload: Option<(u32, u32, u32)>,
     /// The ACRs that were answered with success.
     pub accepted: Vec<Acr>,
     pub responses: usize,
+    /// All ACRs, and the successes by the index of their peer.
+    pub requests: usize,
+    pub accepted_by: [usize; 3],
+    /// The realm of the user of record `n`.
+    pub realm: Option<fn(u32) -> String>,
     config: Arc<Config>,
     disk: Directory,
-    now: Now,
+    pub now: Now,
 }
 
 impl Rig {
@@ -69,16 +74,18 @@ impl Rig {
         Self::open_with_text(dir, "", change)
     }
 
-    /// `more` is added to the configuration's text.
+    /// `more` is added to the configuration's text, which ends within `diameter`.
     pub fn open_with_text(
         dir: &Path,
         more: &str,
         change: impl FnOnce(&mut Config),
     ) -> Result<Self, OpenError> {
-        let mut config = Config::parse(Path::new("rig.yaml"), &format!("{CONFIG}{more}")).unwrap();
-        change(&mut config);
+        let peers = if more.contains("peers:") { "" } else { PEERS };
+        let mut config =
+            Config::parse(Path::new("rig.yaml"), &format!("{CONFIG}{peers}{more}")).unwrap();
         // Segments of 256KiB.
         config.spool.bytes_max = 4 << 20;
+        change(&mut config);
         let (config, disk) = (Arc::new(config), Directory::lock(dir)?);
         let now = Now { uptime: Duration::ZERO, wall_ms: u64::from(WALL_SECS) * 1000 };
         let engine = Engine::open(config.clone(), &disk, fastrand::Rng::new(), now)?;
@@ -88,6 +95,9 @@ impl Rig {
             overload: None,
             accepted: Vec::new(),
             responses: 0,
+            requests: 0,
+            accepted_by: [0; 3],
+            realm: None,
             config,
             disk,
             now,
@@ -99,7 +109,11 @@ impl Rig {
         for batch in records.into_iter().collect::<Vec<_>>().chunks(100) {
             let mut intake = Intake::default();
             for &n in batch {
-                intake.add(&self.config.radius, PATH, &request(n));
+                intake.add(
+                    &self.config.radius,
+                    PATH,
+                    &request(n, self.realm.map(|realm| realm(n))),
+                );
             }
             self.engine.handle_intake(intake, self.now);
             self.run_for(Duration::from_millis(50));
@@ -129,7 +143,7 @@ impl Rig {
                 self.engine.handle_done(job.run(&self.disk), self.now);
             }
             for (peer, command) in output.links {
-                for event in self.serve(command) {
+                for event in self.serve(peer, command) {
                     self.engine.handle_link(peer, event, self.now);
                 }
             }
@@ -146,7 +160,7 @@ impl Rig {
         arrived
     }
 
-    fn serve(&mut self, command: LinkCommand) -> Vec<LinkEvent> {
+    fn serve(&mut self, peer: usize, command: LinkCommand) -> Vec<LinkEvent> {
         let local = IpAddr::from([192, 0, 2, 2]);
         let (bytes, result_for) = match (command, self.server) {
             (LinkCommand::Close, _) => return vec![],
@@ -154,7 +168,8 @@ impl Rig {
             (LinkCommand::Connect, _) => return vec![LinkEvent::Connected(local.into())],
             (LinkCommand::Write(bytes), Some(result_for)) => (bytes, result_for),
         };
-        let origin = Origin { host: "server.example.net".into(), realm: "example.net".into() };
+        let origin =
+            Origin { host: format!("server{peer}.example.net"), realm: "example.net".into() };
         let (mut rest, mut answers) = (&bytes[..], Vec::new());
         while let [_, high, middle, low, ..] = *rest {
             let length = u32::from_be_bytes([0, high, middle, low]) as usize;
@@ -175,10 +190,12 @@ impl Rig {
                 end_to_end: request.header.end_to_end,
             };
             let mut aca = origin.answer(&mut answers, &request, result_for(acr.n));
-            if let Some((sequence, percent, secs)) = self.overload {
+            self.requests += 1;
+            self.accepted_by[peer] += usize::from(result_for(acr.n) == 2001);
+            if let Some((kind, percent, secs)) = self.overload.filter(|_| peer == 0) {
                 let olr = aca.begin_group(623);
-                aca.put(624, &sequence.to_be_bytes())
-                    .put_u32(626, 0)
+                aca.put(624, &1_u64.to_be_bytes())
+                    .put_u32(626, kind)
                     .put_u32(627, percent)
                     .put_u32(625, secs);
                 aca.end_group(olr);
@@ -192,14 +209,18 @@ impl Rig {
 /// Records from a million up are events, each with a session of its own.
 pub const EVENTS: u32 = 1_000_000;
 
-fn request(n: u32) -> Vec<u8> {
+fn request(n: u32, realm: Option<String>) -> Vec<u8> {
     let status = match n {
         ..SESSIONS => status::START,
         SESSIONS..EVENTS => status::INTERIM_UPDATE,
         EVENTS.. => status::ACCOUNTING_ON,
     };
     let mut bytes = Vec::new();
-    PacketWriter::new(&mut bytes, code::ACCOUNTING_REQUEST, n as u8)
+    let mut writer = PacketWriter::new(&mut bytes, code::ACCOUNTING_REQUEST, n as u8);
+    if let Some(realm) = realm {
+        writer.put(attr::USER_NAME, format!("u@{realm}").as_bytes());
+    }
+    writer
         .put_integer(attr::ACCT_STATUS_TYPE, status)
         .put(attr::ACCT_SESSION_ID, (n % SESSIONS).to_string().as_bytes())
         .put_integer(attr::EVENT_TIMESTAMP, WALL_SECS + n / SESSIONS)

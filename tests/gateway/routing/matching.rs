@@ -86,7 +86,7 @@ fn a_route_chooses_peers_realm_host_and_mapping() {
     let setup =
         Setup { routes, mapping, diameter: "destination_realm: home.net", ..Setup::default() };
     let (gateway, servers, mut nas) = gateway_with::<2>(setup);
-    for user in ["a@own.net", "b@Visitor.ORG", "c", "d@not a domain"] {
+    for user in ["a@own.net", "b@Visitor.ORG", "c", "d@a..b"] {
         nas.account(&start_of(user));
     }
     gateway.assert_settles(4, 0);

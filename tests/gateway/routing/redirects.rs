@@ -100,3 +100,13 @@ fn when_a_cached_host_goes_down_the_agent_is_asked_again() {
     nas.account(&Record::start("b"));
     assert_eq!([sessions_at(&first), sessions_at(&second)], [["a"], ["b"]]);
 }
+
+#[test]
+fn a_redirect_to_tls_does_not_lead_to_a_peer_in_the_clear() {
+    let (mut gateway, [agent, clear], mut nas) =
+        gateway_with(Setup { routes: "{name: all, peers: aaa0}", ..Setup::default() });
+    redirect(&agent, &[format!("aaas://{}", clear.address)], 0, 0);
+    nas.account(&Record::start("a"));
+    gateway.await_log("is not followed");
+    assert!(clear.records().is_empty());
+}
