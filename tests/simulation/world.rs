@@ -370,7 +370,8 @@ impl World {
             Inside::Wake => process.wake_at = None,
             Inside::Done(done) => process.engine.handle_done(*done, now),
             Inside::Link { peer, connection, event }
-                if connection == self.wires[peer].connection =>
+                if connection == self.wires[peer].connection
+                    && process.engine.endpoint(peer).is_some() =>
             {
                 process.engine.handle_link(peer, event, now);
             }
