@@ -40,9 +40,12 @@ fn through_a_relay_over_two_paths() {
     in_own_network(|| {
         let (server, scratch, test) =
             (python_server(), TempDir::new().unwrap(), outside::this_test());
+        // Worktrees share one kernel through a link, so that has to work.
+        let link = scratch.path().join("kernel");
+        std::os::unix::fs::symlink(&kernel, &link).unwrap();
         let mut vm = Process::spawn(
             Command::new(repository.join("tests/peers/boot-vm"))
-                .args([&kernel, scratch.path()])
+                .args([&link, scratch.path()])
                 .arg(format!("{INSIDE}=1 '{}'", test.join("' '")))
                 .args([&test[0], RADIAM, "/usr/bin/freeDiameterd", "/bin/ip"])
                 .arg(format!("{EXTENSIONS}/acl_wl.fdx")),
