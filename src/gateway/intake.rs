@@ -20,6 +20,13 @@ pub struct Path {
 }
 
 impl Path {
+    /// Values of `socket` from here on are connections.
+    pub const FIRST_CONNECTION: u32 = 1 << 31;
+
+    pub fn is_connection(&self) -> bool {
+        self.socket >= Self::FIRST_CONNECTION
+    }
+
     fn source(&self) -> SocketAddr {
         SocketAddr::new(self.nas.ip().to_canonical(), self.nas.port())
     }

@@ -12,7 +12,10 @@ use crate::delivery::{Claim, Destination, News};
 use crate::time::{Now, Turn};
 
 const WAITING_MAX: usize = 65_536;
-const WAITING_PER_RECORD_MAX: usize = 4;
+const DATAGRAMS_PER_RECORD_MAX: usize = 4;
+/// A client that reconnects resends up to 256 requests, which may all wait under their session's
+/// last record, and it cannot retry them. The bound only keeps the search of one list short.
+const STREAMED_PER_RECORD_MAX: usize = 4096;
 /// By then the NAS has given up on this attempt. Its retry waits afresh.
 pub const DELIVERED_WAIT: Duration = Duration::from_secs(60);
 /// Deadlines are found by looking at every waiter, at most this often.
@@ -30,6 +33,8 @@ pub struct Replies {
     pub earned: Vec<Reply>,
     unsynced: VecDeque<(u64, Waiter)>,
     undelivered: HashMap<u64, SmallVec<[Waiter; 1]>>,
+    /// The waiters in `undelivered`.
+    waiting: usize,
     reply_wait: Duration,
     scan_at: Option<Duration>,
     was_reachable: bool,
@@ -41,6 +46,7 @@ impl Replies {
             earned: Vec::new(),
             unsynced: VecDeque::new(),
             undelivered: HashMap::default(),
+            waiting: 0,
             reply_wait,
             scan_at: None,
             was_reachable: true,
@@ -80,7 +86,7 @@ impl Replies {
         is_prompt: bool,
         destination: &Destination,
     ) {
-        let has_room = self.undelivered.len() < WAITING_MAX;
+        let has_room = self.waiting < WAITING_MAX;
         match waiter.mode {
             ReplyMode::Stored => return self.earned.push(waiter.reply),
             ReplyMode::Auto if !is_prompt || !has_room => return self.earned.push(waiter.reply),
@@ -100,16 +106,25 @@ impl Replies {
             }
             return;
         }
-        if waiters.len() == WAITING_PER_RECORD_MAX {
-            waiters.remove(0);
+        let is_streamed = waiter.reply.path.is_connection();
+        let max = if is_streamed { STREAMED_PER_RECORD_MAX } else { DATAGRAMS_PER_RECORD_MAX };
+        let is_alike = |known: &Waiter| known.reply.path.is_connection() == is_streamed;
+        if waiters.iter().filter(|known| is_alike(known)).count() >= max
+            && let Some(oldest) = waiters.iter().position(is_alike)
+        {
+            // Its record is durable, which is all that `auto` promises.
+            release_if_auto(&waiters.remove(oldest), &mut self.earned);
+            self.waiting -= 1;
         }
         waiters.push(waiter);
+        self.waiting += 1;
     }
 
     pub fn advance(&mut self, destination: &mut Destination, turn: &mut Turn) {
         let mut news = std::mem::take(&mut destination.news);
         for (seq, news) in news.drain(..) {
             let Some(mut waiters) = self.undelivered.remove(&seq) else { continue };
+            self.waiting -= waiters.len();
             if news == News::Closed {
                 self.earned.extend(
                     waiters
@@ -120,6 +135,7 @@ impl Replies {
             }
             waiters.retain(|waiter| !release_if_auto(waiter, &mut self.earned));
             if !waiters.is_empty() {
+                self.waiting += waiters.len();
                 self.undelivered.insert(seq, waiters);
             }
         }
@@ -138,6 +154,7 @@ impl Replies {
     fn scan(&mut self, is_reachable: bool, now: Now) {
         let mut next = Duration::MAX;
         let mut released = Vec::new();
+        self.waiting = 0;
         self.undelivered.retain(|&seq, waiters| {
             waiters.retain(|waiter| {
                 let deadline = deadline(waiter, self.reply_wait);
@@ -150,6 +167,7 @@ impl Replies {
                 }
                 stays
             });
+            self.waiting += waiters.len();
             !waiters.is_empty()
         });
         released.sort_by_key(|(seq, _)| *seq);

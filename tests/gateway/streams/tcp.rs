@@ -167,6 +167,48 @@ fn a_response_does_not_go_to_a_later_connection() {
 }
 
 #[test]
+fn a_sessions_requests_are_all_answered_when_resent_on_a_new_connection() {
+    for mode in ["auto", "delivered"] {
+        let radius = &format!("{TCP}, reply_wait: 1h");
+        let client = &format!("transport: tcp, reply: {mode}");
+        let mut rig = Rig::with(Setup { radius, client, ..tcp_setup() });
+        rig.server.on_acr(|_| Reaction::Ignore);
+        let requests =
+            Vec::from_iter((0..200).map(|n| Record::interim("a", n).request(n as u8, SECRET)));
+        let mut first = connect(&rig.gateway);
+        first.send(&requests.concat());
+        rig.gateway.await_status("/ledger/stored", 200);
+        let acr = rig.next_acr();
+        socket2::SockRef::from(&first.socket).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+        drop(first);
+        await_closed(&rig.gateway, "broken", 1);
+
+        let mut second = connect(&rig.gateway);
+        second.send(&requests.concat());
+        rig.gateway.await_status("/radius/duplicates", 200);
+        rig.server.heal();
+        rig.server.send(&acr.answer(2001, &[]));
+        second.await_responses(&requests);
+        rig.gateway.assert_settles(200, 0);
+    }
+}
+
+#[test]
+fn a_datagram_that_loses_its_place_is_answered_and_takes_none_from_a_connection() {
+    let radius = &format!("{TCP}, reply_wait: 1h");
+    let mut rig = Rig::with(Setup { radius, ..tcp_setup() });
+    rig.server.on_acr(|_| Reaction::Ignore);
+    let (mut wire, request) = (connect(&rig.gateway), Record::start("a").request(1, SECRET));
+    wire.send(&request);
+    let acr = rig.next_acr();
+    let retries = [1, 2, 3, 4, 5].map(|_| rig.nas.send(&Record::start("a")));
+    rig.nas.await_response(&retries[0]);
+    assert_eq!(rig.gateway.count("/radius/responses"), 1);
+    rig.server.send(&acr.answer(2001, &[]));
+    wire.await_responses(&[request]);
+}
+
+#[test]
 fn a_stop_sends_the_responses_in_hand_and_frees_the_port() {
     let radius = &format!("{TCP}, reply_wait: 1h");
     let mut rig = Rig::with(Setup { radius, ..tcp_setup() });
