@@ -125,6 +125,13 @@ impl Pacer {
         }
         is_due
     }
+
+    /// Books the next free time for an event, so that those who share a pacer take turns.
+    pub fn reserve(&mut self, now: Now) -> Duration {
+        let slot = self.paid_until.saturating_sub(self.lead).max(now.uptime);
+        self.paid_until = self.paid_until.max(now.uptime) + self.gap;
+        slot
+    }
 }
 
 /// Counts events in this second and the last.

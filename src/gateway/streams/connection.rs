@@ -41,6 +41,8 @@ pub struct Connection<'a> {
     /// Since when the rest of a packet has been awaited.
     partial_since: Option<Duration>,
     active_at: Duration,
+    /// The time that is booked for the next request under the client's `rate_limit`.
+    slot: Option<Duration>,
     /// Once set, nothing more is read, and the connection lasts until nothing is owed or unsent.
     ending: Option<Ending>,
 }
@@ -74,6 +76,7 @@ impl<'a> Connection<'a> {
             blocked_since: None,
             partial_since: None,
             active_at: board.clock.now().uptime,
+            slot: None,
             ending: None,
         }
     }
@@ -159,10 +162,7 @@ impl<'a> Connection<'a> {
             match stream::first_packet(&received[taken..]) {
                 Ok(Some(packet)) => {
                     // The client would not resend a discarded request, so it is made to wait.
-                    if packet[0] == code::ACCOUNTING_REQUEST
-                        && !self.board.is_within_rate(self.client, turn)
-                    {
-                        self.active_at = turn.wake_at.unwrap_or(turn.now.uptime);
+                    if packet[0] == code::ACCOUNTING_REQUEST && !self.take_slot(turn) {
                         break;
                     }
                     self.take_packet(packet, turn.now.uptime);
@@ -178,6 +178,17 @@ impl<'a> Connection<'a> {
         self.received = received;
         self.received.drain(..taken);
         is_short && self.batch.is_none()
+    }
+
+    /// Whether the next request's time has come. If not, the turn wakes when it does.
+    fn take_slot(&mut self, turn: &mut Turn) -> bool {
+        let slot =
+            self.slot.take().unwrap_or_else(|| self.board.reserve_slot(self.client, turn.now));
+        let is_due = turn.is_due(slot);
+        if !is_due {
+            (self.slot, self.active_at) = (Some(slot), slot);
+        }
+        is_due
     }
 
     fn take_packet(&mut self, packet: &[u8], now: Duration) {

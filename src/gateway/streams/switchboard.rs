@@ -15,10 +15,7 @@ use crate::config::radius::Transport;
 use crate::gateway::clients::Complaints;
 use crate::gateway::intake::{Path, Reply};
 use crate::gateway::status::ConnectionStatus;
-use crate::time::{Clock, Pacer, Turn};
-
-/// Values of `Path::socket` from here on are connections.
-const FIRST_NUMBER: u32 = 1 << 31;
+use crate::time::{Clock, Now, Pacer};
 
 pub struct Switchboard {
     pub(super) config: Arc<Config>,
@@ -101,7 +98,7 @@ impl Switchboard {
             .map_err(|_| Ending::TooMany(self.connections_max))?;
         // A number comes round after 2^31 connections, and no response waits nearly that long.
         let number = loop {
-            state.last_number = state.last_number.wrapping_add(1) | FIRST_NUMBER;
+            state.last_number = state.last_number.wrapping_add(1) | Path::FIRST_CONNECTION;
             if !state.outlets.contains_key(&state.last_number) {
                 break state.last_number;
             }
@@ -114,10 +111,12 @@ impl Switchboard {
         Ok(Line { board: self.clone(), path, replies, _vacancy: vacancy })
     }
 
-    /// Whether the client's `rate_limit` allows a request now. If not, the turn wakes when it does.
-    pub(super) fn is_within_rate(&self, client: usize, turn: &mut Turn) -> bool {
-        self.config.radius.clients[client].rate_limit.is_none()
-            || self.state().pacers[client].admit(turn)
+    /// Books the uptime at which the client's `rate_limit` allows one more request.
+    pub(super) fn reserve_slot(&self, client: usize, now: Now) -> Duration {
+        match self.config.radius.clients[client].rate_limit {
+            Some(_) => self.state().pacers[client].reserve(now),
+            None => now.uptime,
+        }
     }
 
     pub(super) fn note_accept_failure(&self) {

@@ -89,6 +89,22 @@ fn a_rate_limit_slows_a_client_over_all_its_connections_and_loses_nothing() {
 }
 
 #[test]
+fn a_busy_connection_leaves_the_others_their_turns_under_a_rate_limit() {
+    let client = "transport: tcp, rate_limit: 20, reply: stored";
+    let rig = Rig::with(Setup { client, ..tcp_setup() });
+    let (mut busy, requests) = (connect(&rig.gateway), starts(415, SECRET));
+    busy.send(&requests[15..].concat());
+    // The allowance of the first second is spent.
+    busy.await_responses(&requests[15..40]);
+    let mut others = [(); 3].map(|()| connect(&rig.gateway));
+    others.iter_mut().zip(requests.chunks(5)).for_each(|(wire, own)| wire.send(&own.concat()));
+    others.iter_mut().zip(requests.chunks(5)).for_each(|(wire, own)| wire.await_responses(own));
+    // About 45 when all take turns. The rest is for a slow machine.
+    let taken = rig.gateway.count("/radius/requests");
+    assert!(taken < 300, "{taken}");
+}
+
+#[test]
 fn a_record_that_cannot_be_stored_ends_the_connection_so_that_it_can_be_resent() {
     let radius = &format!("{TCP}, connections: {{idle_timeout: 3s}}");
     let setup = Setup { radius, spool: "max_size: 16MiB", ..tcp_setup() };
