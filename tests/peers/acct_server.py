@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import sys
+import time
 from datetime import UTC, datetime
 
 from diameter.message import Message, MessageHeader, constants
@@ -80,6 +81,7 @@ class Accounting(Application):
             "retransmitted": message.header.is_retransmit,
             "avps": [describe(avp, errors) for avp in message.received_avps],
             "errors": errors,
+            "arrival_ns": time.monotonic_ns(),
         }
         print(json.dumps(line), flush=True)
         if self.redirect_to:

@@ -2,6 +2,7 @@
 
 mod configuration;
 mod discovery;
+mod failover;
 mod names;
 mod relay;
 mod sctp;
