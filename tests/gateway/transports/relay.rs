@@ -106,7 +106,7 @@ fn over_tls_only_with_a_good_certificate() {
     in_own_network(|| {
         let (authority, foreign) = (Authority::new("Test CA"), Authority::new("Foreign CA"));
         let server = python_server();
-        let _relay = Relay::here(&authority, "", &[PYTHON]);
+        let mut relay = Relay::here(&authority, "", &[PYTHON]);
         let start = |keys: String| {
             gateway_with(
                 &format!("address: 192.0.2.1, tls: {{{keys}, server_name: relay.example.net}}"),
@@ -115,8 +115,16 @@ fn over_tls_only_with_a_good_certificate() {
         };
         let name = ["gw.example.net"];
         await_refusal(&mut start(foreign.keys(Some(&authority.issue(&name)))), "unknown issuer");
-        for own in [None, Some(foreign.issue(&name)), Some(authority.issue_expired(&name))] {
-            await_refusal(&mut start(authority.keys(own.as_ref())), "a certificate");
+        // freeDiameter sends no alert, so only its log tells the three apart.
+        for (own, logged) in [
+            (None, "Certificate is required"),
+            (Some(foreign.issue(&name)), "The certificate hasn't got a known issuer"),
+            (Some(authority.issue_expired(&name)), "The certificate has expired"),
+        ] {
+            assert!(!relay.process.stdout().contains(logged));
+            let reason = "after the TLS handshake: it may require a certificate, or refuse ours";
+            await_refusal(&mut start(authority.keys(own.as_ref())), reason);
+            relay.process.await_line(logged);
         }
         let gateway = start(authority.keys(Some(&authority.issue(&name))));
         account(&gateway, "A", 20);
