@@ -1,5 +1,6 @@
 //! Finding Diameter peers in DNS (RFC 6733 §5.2, RFC 6408).
 
+use std::cmp::Reverse;
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -73,9 +74,10 @@ type Precedence = Vec<u16>;
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Target {
     precedence: Precedence,
+    /// Before the name, so that the lightest are the ones left out.
+    weight: Reverse<u16>,
     host: String,
     port: u16,
-    weight: u16,
 }
 
 /// `targets` are sorted.
@@ -85,7 +87,7 @@ fn ranked(targets: &[Target], discovery: &Discovery) -> Vec<Found> {
         group.iter().map(move |target| Found {
             endpoint: Arc::new(discovery.endpoint(target.host.clone(), target.port)),
             rank,
-            weight: target.weight,
+            weight: target.weight.0,
         })
     });
     found.collect()
@@ -240,7 +242,7 @@ impl<'a> Search<'a> {
                 b"" => self.questions.push_back((precedence, name, RecordType::NAPTR)),
                 b"a" => {
                     let port = self.discovery.access.transport.default_port();
-                    self.targets.push(Target { precedence, host: name, port, weight: 0 });
+                    self.targets.push(Target { precedence, host: name, port, weight: Reverse(0) });
                 }
                 _ => {}
             }
@@ -254,7 +256,8 @@ impl<'a> Search<'a> {
                 && srv.port != 0
             {
                 let precedence = [way, &[srv.priority]].concat();
-                self.targets.push(Target { precedence, host, port: srv.port, weight: srv.weight });
+                let weight = Reverse(srv.weight);
+                self.targets.push(Target { precedence, weight, host, port: srv.port });
             }
         }
     }

@@ -131,6 +131,20 @@ fn of_many_peers_the_best_sixteen_are_kept() {
 }
 
 #[test]
+#[ignore = "needs dnsmasq: run scripts/test"]
+fn of_many_peers_with_one_priority_the_heaviest_are_kept() {
+    in_own_network(|| {
+        let name = "_diameter._tcp.example.net";
+        let mut zone = Vec::from_iter((1..=16).map(|n| srv(name, "a.example.net", n, 0)));
+        zone.extend([HOSTS.into(), format!("srv-host={name},z.example.net,1,0,1000")]);
+        let _dns = dnsmasq(&zone);
+        let mut wanted = Vec::from_iter((1..=15).map(|n| format!("a.example.net:{n}")));
+        wanted.push("z.example.net:1".into());
+        await_peers(&gateway_with("discover: example.net", DNS), &wanted);
+    });
+}
+
+#[test]
 #[ignore = "needs dnsmasq and Python: run scripts/test"]
 fn with_tls_a_peer_must_speak_it_and_belong_to_the_realm() {
     in_own_network(|| {
