@@ -43,7 +43,14 @@ fn describe_fault(fault: &CertificateError) -> String {
     use CertificateError::*;
     match fault {
         UnknownIssuer => "has an unknown issuer: no authority in ca_file signed it".into(),
-        BadSignature => "has a signature that does not fit its issuer in ca_file".into(),
+        // rustls gives the same error for a short key as for a wrong signature.
+        BadSignature => "fails a signature check: either an RSA key in its chain has under 2048 \
+                         bits, or the authority of that name in ca_file did not sign it"
+            .into(),
+        UnsupportedSignatureAlgorithmContext { .. }
+        | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
+            "is signed with an unsupported algorithm, such as SHA-1 or P-521".into()
+        }
         ExpiredContext { not_after, .. } => format!("expired at {}", date(*not_after)),
         Expired => "has expired".into(),
         NotValidYetContext { not_before, .. } => {
@@ -85,6 +92,11 @@ fn describe_alert(alert: AlertDescription) -> &'static str {
             "refused our certificate"
         }
         ProtocolVersion => "speaks neither TLS 1.2 nor TLS 1.3",
+        // OpenSSL also sends the first when a client of TLS 1.2 has no certificate.
+        HandshakeFailure | InsufficientSecurity => {
+            "refused the handshake: it may share no cipher or key type with us, \
+             or require a certificate"
+        }
         _ => "refused the connection",
     }
 }

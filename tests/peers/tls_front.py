@@ -35,8 +35,11 @@ def main() -> None:
     parser.add_argument("--port", type=int, default=0)
     parser.add_argument("--client-ca", help="require a certificate from this authority")
     parser.add_argument("--tls12", action="store_true")
+    parser.add_argument("--ciphers", help="an OpenSSL cipher list")
     options = parser.parse_args()
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    if options.ciphers:
+        context.set_ciphers(options.ciphers)
     context.load_cert_chain(options.cert_file, options.key_file)
     if options.client_ca:
         context.verify_mode = ssl.CERT_REQUIRED

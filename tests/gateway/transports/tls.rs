@@ -1,5 +1,9 @@
 //! TLS, with OpenSSL in front of the harness's server.
 
+use std::process::Command;
+
+use tempfile::TempDir;
+
 use super::{account, await_refusal, gateway_with};
 use crate::harness::pki::{Authority, Leaf};
 use crate::harness::*;
@@ -84,7 +88,7 @@ fn a_server_with_the_wrong_certificate_is_refused_with_the_reason() {
     let namesake = Authority::new("Test CA");
     for (leaf, reason) in [
         (foreign.issue(&[HOST]), "its certificate has an unknown issuer"),
-        (namesake.issue(&[HOST]), "a signature that does not fit its issuer"),
+        (namesake.issue(&[HOST]), "the authority of that name in ca_file did not sign it"),
         (authority.issue_expired(&[HOST]), "its certificate expired at 2021-01-01T00:00:00Z"),
         (authority.issue_for(&[HOST], [2190, 2191]), "is not valid until 2190-01-01"),
         (
@@ -99,6 +103,41 @@ fn a_server_with_the_wrong_certificate_is_refused_with_the_reason() {
     let front = Front::start(&authority.issue(&[HOST]), &[]);
     front
         .assert_refusal(&authority.keys(None), "not valid for 127.0.0.1, only for aaa.example.org");
+}
+
+#[test]
+#[ignore = "needs Python and openssl: run scripts/test"]
+fn a_server_with_unsupported_cryptography_is_refused_in_plain_words() {
+    let folder = TempDir::new().unwrap();
+    // rcgen makes none of these.
+    let issue = |name: &str, options: &str| {
+        let words = format!(
+            "req -x509 -nodes -subj /CN={name} -addext subjectAltName=DNS:{HOST} \
+             -out {name}.pem -keyout {name}.key -newkey {options}"
+        );
+        let output = Command::new("openssl").args(words.split(' ')).current_dir(&folder).output();
+        assert!(output.as_ref().is_ok_and(|output| output.status.success()), "{output:?}");
+        let [cert_file, key_file] =
+            ["pem", "key"].map(|ending| folder.path().join(name).with_extension(ending));
+        Leaf { cert_file, key_file }
+    };
+    let authority = issue("ca", "rsa:2048 -addext basicConstraints=critical,CA:TRUE");
+    let tls = named(format!("ca_file: {:?}", authority.cert_file));
+    let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=critical,CA:FALSE";
+    let (anything, no_match) = ("DEFAULT:@SECLEVEL=0", "it may share no cipher or key type");
+    for (key, ciphers, reason) in [
+        ("rsa:1024", anything, "an RSA key in its chain has under 2048 bits"),
+        ("rsa:2048 -sha1", anything, "is signed with an unsupported algorithm, such as SHA-1"),
+        ("ec -pkeyopt ec_paramgen_curve:P-521", anything, no_match),
+        ("rsa:2048", "ECDHE-RSA-AES128-SHA256", no_match),
+        ("rsa:2048", "AES256-GCM-SHA384", no_match),
+    ] {
+        let leaf = issue("leaf", &format!("{key} {signed}"));
+        let options = ["--ciphers", ciphers, "--tls12"];
+        let options = if ciphers == anything { &options[..2] } else { &options };
+        Front::start(&leaf, options).assert_refusal(&tls, reason);
+    }
+    Front::start(&authority, &[]).assert_refusal(&tls, "is that of an authority (CA:TRUE)");
 }
 
 #[test]
