@@ -5,6 +5,9 @@ use nix::sys::signal::Signal;
 use super::*;
 use crate::harness::nas::ZEROS;
 
+/// Under `auto`, a timeout would release the responses.
+const PATIENT: &str = "answer_timeout: 2m";
+
 /// No response is earned until the test lets the server answer, by `release`.
 fn withholding() -> Rig {
     let client = "transport: [udp, tcp], reply: delivered";
@@ -171,7 +174,7 @@ fn a_sessions_requests_are_all_answered_when_resent_on_a_new_connection() {
     for mode in ["auto", "delivered"] {
         let radius = &format!("{TCP}, reply_wait: 1h");
         let client = &format!("transport: tcp, reply: {mode}");
-        let mut rig = Rig::with(Setup { radius, client, ..tcp_setup() });
+        let mut rig = Rig::with(Setup { radius, client, diameter: PATIENT, ..tcp_setup() });
         rig.server.on_acr(|_| Reaction::Ignore);
         let requests =
             Vec::from_iter((0..200).map(|n| Record::interim("a", n).request(n as u8, SECRET)));
@@ -196,7 +199,7 @@ fn a_sessions_requests_are_all_answered_when_resent_on_a_new_connection() {
 #[test]
 fn a_datagram_that_loses_its_place_is_answered_and_takes_none_from_a_connection() {
     let radius = &format!("{TCP}, reply_wait: 1h");
-    let mut rig = Rig::with(Setup { radius, ..tcp_setup() });
+    let mut rig = Rig::with(Setup { radius, diameter: PATIENT, ..tcp_setup() });
     rig.server.on_acr(|_| Reaction::Ignore);
     let (mut wire, request) = (connect(&rig.gateway), Record::start("a").request(1, SECRET));
     wire.send(&request);
