@@ -32,7 +32,19 @@ pub fn to_utf8(bytes: &[u8]) -> Cow<'_, str> {
 
 /// A quick test that `to_utf8` would change nothing.
 pub fn is_plain_ascii(bytes: &[u8]) -> bool {
-    bytes.iter().fold(true, |is_plain, &byte| is_plain & (byte as i8 > 0) & (byte != b'\\'))
+    const ONES: u64 = u64::MAX / 255;
+    // A high bit is left where a byte has it, or is 0 or a backslash and so borrows.
+    let flaws = |word: &[u8; 8]| {
+        let word = u64::from_le_bytes(*word);
+        word | word.wrapping_sub(ONES) | (word ^ (ONES * u64::from(b'\\'))).wrapping_sub(ONES)
+    };
+    match bytes.last_chunk() {
+        Some(last) => {
+            bytes.as_chunks().0.iter().fold(flaws(last), |all, word| all | flaws(word)) & ONES << 7
+                == 0
+        }
+        None => bytes.iter().all(|&byte| byte as i8 > 0 && byte != b'\\'),
+    }
 }
 
 fn reads_as_escape(rest: &[u8]) -> bool {
@@ -71,6 +83,22 @@ pub fn trim_nuls(mut bytes: &[u8]) -> &[u8] {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_byte_at_any_place_decides_whether_text_is_plain() {
+        for (length, byte) in (1..20).flat_map(|length| (0..=255).map(move |byte| (length, byte))) {
+            for at in 0..length {
+                let mut text = vec![b'a'; length];
+                text[at] = byte;
+                assert_eq!(
+                    is_plain_ascii(&text),
+                    matches!(byte, 1..=0x5b | 0x5d..=0x7f),
+                    "{text:?}"
+                );
+            }
+        }
+    }
+
     use proptest::prelude::*;
 
     #[test]

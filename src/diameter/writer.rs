@@ -84,24 +84,46 @@ impl<'a> Writer<'a> {
     }
 
     /// Puts the first `length` of `bytes`. If more follow, a short value is copied at a fixed size.
-    #[inline]
+    #[inline(always)]
     pub fn put_prefix(&mut self, head: AvpHead, bytes: &[u8], length: usize) {
-        let (Some(window), ..=28) = (bytes.first_chunk::<32>(), length) else {
+        let (Some(window), ..=28, 0) = (bytes.first_chunk::<32>(), length, head.vendor) else {
             self.put(head, &bytes[..length]);
             return;
         };
-        self.head(head, length);
         let start = self.out.len();
-        self.out.extend_from_slice(window);
-        self.out[start + length..][..4].fill(0);
-        self.out.truncate(start + length.next_multiple_of(4));
+        self.put_short(head, length, window);
+        self.out[start + 8 + length..][..4].fill(0);
+        self.out.truncate(start + 8 + length.next_multiple_of(4));
     }
 
-    #[inline]
-    pub fn put_u32(&mut self, head: impl Into<AvpHead>, value: u32) -> &mut Self {
-        self.head(head.into(), 4);
-        self.out.extend_from_slice(&value.to_be_bytes());
+    /// The head of an AVP without a vendor, and `data`, for one check of the buffer's room.
+    #[inline(always)]
+    fn put_short<const N: usize>(&mut self, head: AvpHead, data_bytes: usize, data: &[u8; N]) {
+        let flags = if head.is_mandatory { MANDATORY_BIT } else { 0 };
+        let words = u64::from(head.code) << 32 | u64::from(flags) << 24 | (8 + data_bytes) as u64;
+        let mut bytes = [0; 40];
+        bytes[..8].copy_from_slice(&words.to_be_bytes());
+        bytes[8..8 + N].copy_from_slice(data);
+        self.out.extend_from_slice(&bytes[..8 + N]);
+    }
+
+    #[inline(always)]
+    fn put_words<const N: usize>(&mut self, head: AvpHead, data: [u8; N]) -> &mut Self {
+        if head.vendor != 0 {
+            return self.put(head, &data);
+        }
+        self.put_short(head, N, &data);
         self
+    }
+
+    #[inline(always)]
+    pub fn put_u32(&mut self, head: impl Into<AvpHead>, value: u32) -> &mut Self {
+        self.put_words(head.into(), value.to_be_bytes())
+    }
+
+    #[inline(always)]
+    pub fn put_u64(&mut self, head: impl Into<AvpHead>, value: u64) -> &mut Self {
+        self.put_words(head.into(), value.to_be_bytes())
     }
 
     pub fn put_address(&mut self, head: impl Into<AvpHead>, address: IpAddr) -> &mut Self {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use foldhash::{HashMap, HashSet};
 
 use super::convert::{self, Target};
-use super::plan::{Fate, FromAttribute, Plan, Row, Slot, Source, Table, Treatment};
+use super::plan::{Fate, FromAttribute, Plan, Row, RowIndex, Slot, Source, Table, Treatment};
 use crate::diameter::base::Application;
 use crate::diameter::codes::avp;
 use crate::diameter::{self, AvpHead};
@@ -113,6 +113,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         application: application.convert(what, read_application)?,
         record_types,
         other_record_type,
+        index: RowIndex::new(&rows, compiler.slots),
         shortcuts: rows.iter().map(Row::shortcut).collect(),
         rows,
         slots: compiler.slots,

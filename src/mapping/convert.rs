@@ -98,6 +98,9 @@ pub fn put(
                 .map(|address| writer.put(head, address.to_string().as_bytes()))
                 .is_some();
         }
+        AvpType::Utf8String if Verbatim::IfPlainAscii.holds(value, charset) => {
+            writer.put(head, value)
+        }
         AvpType::Utf8String => {
             let decoded =
                 charset.and_then(|c| c.decode_without_bom_handling_and_without_replacement(value));

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::convert::Target;
-use super::plan::{Fate, Plan, Slot, Treatment};
+use super::plan::{Fate, Plan, RowSet, Slot, Treatment};
 use crate::diameter::AvpHead;
 use crate::dictionary::{AttributeId, AttributeType, AvpType};
 use crate::radius::nested::{self, EXTENDED_VENDOR_SPECIFIC};
@@ -26,8 +26,58 @@ pub struct Item {
     next: u16,
 }
 
+/// A standard attribute that goes to a slot as it stands, if its length is within these.
+#[derive(Clone, Copy)]
+struct Plain {
+    slot: u16,
+    shortest: u8,
+    longest: u8,
+    is_text: bool,
+}
+
+impl Plain {
+    fn of(kind: u8, treatment: &Treatment) -> Self {
+        let is_special = nested::is_extended(kind)
+            || matches!(
+                kind,
+                attr::EVENT_TIMESTAMP
+                    | attr::ACCT_DELAY_TIME
+                    | attr::ACCT_STATUS_TYPE
+                    | attr::VENDOR_SPECIFIC
+            );
+        let never = Self { slot: 0, shortest: 1, longest: 0, is_text: false };
+        let (shortest, longest) = match treatment.data_type {
+            AttributeType::Text | AttributeType::Octets => (1, u8::MAX),
+            AttributeType::Unsigned(4) | AttributeType::Ipv4Address => (4, 4),
+            _ => return never,
+        };
+        match treatment.fate {
+            Fate::Rows(slot) if !is_special && !treatment.has_tag => Self {
+                slot: slot as u16,
+                shortest,
+                longest,
+                is_text: treatment.data_type == AttributeType::Text,
+            },
+            _ => never,
+        }
+    }
+
+    #[inline]
+    fn takes(self, value: &[u8]) -> bool {
+        let length = value.len() as u8;
+        (self.shortest <= length)
+            & (length <= self.longest)
+            & !(self.is_text & (value.last() == Some(&0)))
+    }
+}
+
 pub struct Gathered {
     pub status: Option<u32>,
+    /// The rows that take a value from a slot which has one.
+    pub rows: RowSet,
+    rows_by_slot: Vec<RowSet>,
+    /// By attribute type.
+    plain: Box<[Plain; 256]>,
     /// What no row takes, in the packet's order.
     pub passed: Vec<(Item, Target)>,
     pub unfit: u32,
@@ -56,6 +106,11 @@ impl Gathered {
     pub fn new(plan: &Plan) -> Self {
         Self {
             status: None,
+            rows: 0,
+            rows_by_slot: plan.index.by_slot.clone(),
+            plain: Box::new(std::array::from_fn(|kind| {
+                Plain::of(kind as u8, &plan.standard[kind])
+            })),
             passed: Vec::new(),
             unfit: 0,
             values: Vec::new(),
@@ -86,6 +141,15 @@ impl Gathered {
         Some((&self.values[item.range.start as usize..], item.range.len()))
     }
 
+    /// If the slot has one item, of 32 bits without a sign.
+    #[inline]
+    pub fn only_word(&self, slot: Slot) -> Option<u32> {
+        let item = self.items.get(usize::from(self.chains[slot][0]))?;
+        let is_word = item.next == NONE
+            && matches!(item.data_type, AttributeType::Unsigned(4) | AttributeType::Date);
+        integer(self.value(item)).filter(|_| is_word)
+    }
+
     /// Bit n is set if tag n occurs in one of the slots.
     pub fn tags(&self, slots: &[Slot]) -> u32 {
         let tags = slots.iter().flat_map(|&slot| self.items(slot)).filter_map(|item| item.tag);
@@ -98,7 +162,7 @@ impl Gathered {
         self.items.clear();
         self.passed.clear();
         self.chains.fill([NONE; 2]);
-        (self.status, self.unfit) = (None, 0);
+        (self.status, self.unfit, self.rows) = (None, 0, 0);
 
         let treatment = |kind| {
             plan.standard[usize::from(if record.traits.is_swapped { opposite(kind) } else { kind })]
@@ -110,6 +174,15 @@ impl Gathered {
         let (mut delay_secs, mut end) = (None, HEADER_BYTES);
         for (kind, value) in record.packet.attributes() {
             end += 2 + value.len();
+            let plain = self.plain[usize::from(kind)];
+            if plain.takes(value) && !record.traits.is_swapped {
+                let (data_type, range) = (
+                    plan.standard[usize::from(kind)].data_type,
+                    (end - value.len()) as u32..end as u32,
+                );
+                self.put_in(plain.slot.into(), Item { data_type, tag: None, range, next: NONE });
+                continue;
+            }
             match kind {
                 attr::EVENT_TIMESTAMP => self.unfit += u32::from(value.len() != 4),
                 attr::ACCT_DELAY_TIME => {
@@ -210,6 +283,19 @@ impl Gathered {
         self.add_at(treatment, value, None);
     }
 
+    #[inline(always)]
+    fn put_in(&mut self, slot: Slot, item: Item) {
+        let index = self.items.len() as u16;
+        let [first, last] = &mut self.chains[slot];
+        match self.items.get_mut(usize::from(*last)) {
+            Some(previous) => previous.next = index,
+            None => *first = index,
+        }
+        *last = index;
+        self.items.push(item);
+        self.rows |= self.rows_by_slot[slot];
+    }
+
     /// `place` is where `value` stands in the packet, if it does.
     #[inline(always)]
     fn add_at(&mut self, treatment: Treatment, value: &[u8], place: Option<usize>) {
@@ -244,16 +330,7 @@ impl Gathered {
         let item = Item { data_type, tag, range, next: NONE };
         match fate {
             Fate::Pass(target) => self.passed.push((item, target)),
-            Fate::Rows(slot) => {
-                let index = self.items.len() as u16;
-                let [first, last] = &mut self.chains[slot];
-                match self.items.get_mut(usize::from(*last)) {
-                    Some(previous) => previous.next = index,
-                    None => *first = index,
-                }
-                *last = index;
-                self.items.push(item);
-            }
+            Fate::Rows(slot) => self.put_in(slot, item),
             Fate::Drop => {}
         }
     }

@@ -15,12 +15,12 @@ pub use plan::Plan;
 
 use crate::diameter::base::Origin;
 use crate::diameter::codes::{avp, command, flag};
-use crate::diameter::{AvpHead, Header, Writer};
+use crate::diameter::{AvpHead, Header, Writer, time_from_unix};
 use crate::record::Record;
 use convert::Target;
 use gather::{Gathered, Item};
 use nas_origin::NasOrigin;
-use plan::{FromAttribute, Row, Shortcut, Slot, Source};
+use plan::{FromAttribute, Row, RowSet, Shortcut, Slot, Source};
 
 /// OLR_DEFAULT_ALGO (RFC 7683 §7.2).
 const LOSS_ALGORITHM: u64 = 1;
@@ -109,8 +109,7 @@ impl Translator {
         }
         if envelope.supports_overload_control {
             let features = run.writer.begin_group(AvpHead::optional(avp::OC_SUPPORTED_FEATURES));
-            run.writer
-                .put(AvpHead::optional(avp::OC_FEATURE_VECTOR), &LOSS_ALGORITHM.to_be_bytes());
+            run.writer.put_u64(AvpHead::optional(avp::OC_FEATURE_VECTOR), LOSS_ALGORITHM);
             run.writer.end_group(features);
         }
         if let Some(nas) = nas {
@@ -137,28 +136,44 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn put_plan<'r>(&mut self, plan: &'r Plan) -> Result<(), &'r Row> {
-        let (gathered, charset, record_type) =
-            (self.gathered, self.record.traits.charset, self.record_type);
-        for (shortcut, row) in plan.shortcuts.iter().zip(&plan.rows) {
-            match *shortcut {
-                Shortcut::Needs(slot) | Shortcut::Copies { slot, .. } if !gathered.has(slot) => {
-                    continue;
+        let wanted = (plan.index.always | self.gathered.rows)
+            & plan.index.by_record_type[self.record_type as usize];
+        for (mut rows, first) in [(wanted as u64, 0), ((wanted >> 64) as u64, 64)] {
+            while rows != 0 {
+                let index = first + rows.trailing_zeros() as usize;
+                if self.take_shortcut(&plan.shortcuts[index]).is_none() {
+                    self.put_rows(&plan.rows[index..=index], None)?;
                 }
-                Shortcut::Copies { slot, head, record_types, test }
-                    if record_types & 1 << record_type != 0 =>
-                {
-                    if let Some((rest, length)) = gathered.only_value(slot)
-                        && test.holds(&rest[..length], charset)
-                    {
-                        self.writer.put_prefix(head, rest, length);
-                        continue;
-                    }
-                }
-                _ => {}
+                rows &= rows - 1;
             }
-            self.put_rows(std::slice::from_ref(row), None)?;
         }
-        Ok(())
+        self.put_rows(plan.rows.get(RowSet::BITS as usize..).unwrap_or_default(), None)
+    }
+
+    /// `None` if the case is not the usual one, and nothing was written.
+    #[inline(always)]
+    fn take_shortcut(&mut self, shortcut: &Shortcut) -> Option<()> {
+        let gathered = self.gathered;
+        match *shortcut {
+            Shortcut::Copies { slot, head, test } => {
+                let (rest, length) = gathered.only_value(slot)?;
+                test.holds(&rest[..length], self.record.traits.charset)
+                    .then(|| self.writer.put_prefix(head, rest, length))
+            }
+            Shortcut::Widens { slot, head, high_slot } => {
+                let high = high_slot
+                    .filter(|&slot| gathered.has(slot))
+                    .map_or(Some(0), |slot| gathered.only_word(slot))?;
+                self.writer
+                    .put_u64(head, u64::from(high) << 32 | u64::from(gathered.only_word(slot)?));
+                Some(())
+            }
+            Shortcut::Dates { slot, head } => {
+                self.writer.put_u32(head, time_from_unix(gathered.only_word(slot)?));
+                Some(())
+            }
+            Shortcut::None => None,
+        }
     }
 
     /// Fails with the first required row that has no value. Within `per: tag`, `tag` is the tag.

@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use super::convert::{Target, Verbatim};
 use crate::diameter::AvpHead;
 use crate::diameter::base::Application;
-use crate::dictionary::{AttributeId, AttributeType};
+use crate::dictionary::{AttributeId, AttributeType, AvpType};
 use crate::radius::nested::VendorFormat;
 
 /// Numbers the attributes that rows take their values from.
@@ -19,6 +19,7 @@ pub struct Plan {
     /// One for each of `rows`.
     pub(super) shortcuts: Vec<Shortcut>,
     pub(super) slots: usize,
+    pub(super) index: RowIndex,
     /// Indexed by attribute type.
     pub(super) standard: Vec<Treatment>,
     pub(super) nested: HashMap<AttributeId, Treatment>,
@@ -35,6 +36,40 @@ impl Plan {
     pub(super) fn record_type(&self, status: Option<u32>) -> u32 {
         let listed = self.record_types.iter().find(|(known, _)| Some(*known) == status);
         listed.map_or(self.other_record_type, |(_, record_type)| *record_type)
+    }
+}
+
+/// Bit n stands for row n. Rows beyond these are always looked at.
+pub type RowSet = u128;
+
+/// Which rows can write anything for a record. Most cannot.
+pub struct RowIndex {
+    /// Whatever attributes it has.
+    pub always: RowSet,
+    /// If it has an item in this slot.
+    pub by_slot: Vec<RowSet>,
+    pub by_record_type: [RowSet; 8],
+}
+
+impl RowIndex {
+    pub fn new(rows: &[Row], slots: usize) -> Self {
+        let mut index = Self { always: 0, by_slot: vec![0; slots], by_record_type: [0; 8] };
+        for (row, bit) in rows.iter().zip((0..RowSet::BITS).map(|n| 1 << n)) {
+            match &row.source {
+                _ if row.is_required => index.always |= bit,
+                Source::Attribute(FromAttribute { slot, default: None, .. }) => {
+                    index.by_slot[*slot] |= bit
+                }
+                Source::Group { tagged_slots: Some(slots), .. } => {
+                    slots.iter().for_each(|&slot| index.by_slot[slot] |= bit)
+                }
+                _ => index.always |= bit,
+            }
+            for (rows, record_type) in index.by_record_type.iter_mut().zip(0..) {
+                *rows |= if row.applies_to(record_type) { bit } else { 0 };
+            }
+        }
+        index
     }
 }
 
@@ -69,38 +104,41 @@ impl Row {
     }
 
     pub fn shortcut(&self) -> Shortcut {
-        let Source::Attribute(from @ FromAttribute { default: None, .. }) = &self.source else {
+        let Source::Attribute(from @ FromAttribute { table: None, .. }) = &self.source else {
             return Shortcut::None;
         };
-        if self.is_required {
-            return Shortcut::None;
-        }
-        let is_plain = from.table.is_none() && from.high_slot.is_none();
-        match Verbatim::between(from.data_type, self.target.data_type).filter(|_| is_plain) {
-            Some(test) => Shortcut::Copies {
-                slot: from.slot,
-                head: self.target.head,
-                record_types: self.record_types,
-                test,
-            },
-            None => Shortcut::Needs(from.slot),
+        let (slot, head) = (from.slot, self.target.head);
+        match (from.data_type, self.target.data_type, from.high_slot) {
+            (AttributeType::Unsigned(4), AvpType::Unsigned64, high_slot) => {
+                Shortcut::Widens { slot, head, high_slot }
+            }
+            (AttributeType::Date, AvpType::Time, None) => Shortcut::Dates { slot, head },
+            (from, to, None) => Verbatim::between(from, to)
+                .map_or(Shortcut::None, |test| Shortcut::Copies { slot, head, test }),
+            _ => Shortcut::None,
         }
     }
 }
 
-/// What can be said of a row without looking at it. Most rows write nothing for a given record,
-/// and most of the others copy a value.
+/// What a row writes in the usual case, in which its slot has one item.
 #[derive(Clone, Copy)]
 pub enum Shortcut {
     None,
-    /// The row writes nothing unless this slot has an item.
-    Needs(Slot),
-    /// As `Needs`, and the slot's only item is the AVP's data if it passes the test.
+    /// The item as it stands, if it passes the test.
     Copies {
         slot: Slot,
         head: AvpHead,
-        record_types: u8,
         test: Verbatim,
+    },
+    /// A counter in 64 bits.
+    Widens {
+        slot: Slot,
+        head: AvpHead,
+        high_slot: Option<Slot>,
+    },
+    Dates {
+        slot: Slot,
+        head: AvpHead,
     },
 }
 

@@ -232,3 +232,19 @@ fn a_mapping_whose_acr_could_outgrow_a_message_is_refused() {
         assert!(error.contains("at most 500 rows"), "{error}");
     }
 }
+
+#[test]
+fn a_row_writes_the_same_wherever_in_a_long_file_it_stands() {
+    let rows = "{avp: User-Name, from: User-Name}, {avp: Event-Timestamp, from: Event-Timestamp},
+        {avp: Accounting-Input-Octets, from: Acct-Input-Octets, high: Acct-Input-Gigawords}";
+    let attributes = [(1, b"alice".to_vec()), (42, vec![0, 0, 0, 2]), (52, vec![0, 0, 0, 1])];
+    let first = by_rows(rows, &attributes);
+    assert_eq!(
+        [&first[0], &first[2]],
+        [&mandatory(1, "alice"), &mandatory(363, [0, 0, 0, 1, 0, 0, 0, 2])]
+    );
+    for idle_rows in [62, 126, 200] {
+        let idle = "{avp: Filter-Id, from: Filter-Id}, ".repeat(idle_rows);
+        assert_eq!(by_rows(&(idle + rows), &attributes), first);
+    }
+}
