@@ -1,6 +1,7 @@
 //! The spool on a real filesystem.
 
 mod damage;
+mod discovery;
 mod format;
 mod outage;
 mod overload;

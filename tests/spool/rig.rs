@@ -55,6 +55,8 @@ pub struct Rig {
     /// The ACRs that were answered with success.
     pub accepted: Vec<Acr>,
     pub responses: usize,
+    /// The server takes ACRs in, and does not answer them.
+    pub withholds_acas: bool,
     /// All ACRs, and the successes by the index of their peer.
     pub requests: usize,
     pub accepted_by: [usize; 3],
@@ -95,6 +97,7 @@ impl Rig {
             overload: None,
             accepted: Vec::new(),
             responses: 0,
+            withholds_acas: false,
             requests: 0,
             accepted_by: [0; 3],
             realm: None,
@@ -189,7 +192,9 @@ impl Rig {
                 number: request.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().unsigned32().unwrap(),
                 end_to_end: request.header.end_to_end,
             };
-            let mut aca = origin.answer(&mut answers, &request, result_for(acr.n));
+            let mut withheld = Vec::new();
+            let out = if self.withholds_acas { &mut withheld } else { &mut answers };
+            let mut aca = origin.answer(out, &request, result_for(acr.n));
             self.requests += 1;
             self.accepted_by[peer] += usize::from(result_for(acr.n) == 2001);
             if let Some((kind, percent, secs)) = self.overload.filter(|_| peer == 0) {
