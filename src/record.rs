@@ -55,6 +55,8 @@ pub struct Record<'a> {
     pub client: &'a str,
     pub packet: Packet<'a>,
     pub traits: Traits,
+    /// For `session::deltas` to read. Empty unless the session counts its usage.
+    pub deltas: &'a [u8],
 }
 
 mod flag {
@@ -69,6 +71,7 @@ mod tag {
     pub const GIGAWORDS: u8 = 1;
     pub const REBOOT_SCOPE: u8 = 2;
     pub const CHARSET: u8 = 3;
+    pub const DELTAS: u8 = 4;
 }
 
 impl<'a> Record<'a> {
@@ -100,6 +103,9 @@ impl<'a> Record<'a> {
         if let Some(charset) = traits.charset {
             out.u8(tag::CHARSET).bytes(charset.name().as_bytes());
         }
+        if !self.deltas.is_empty() {
+            out.u8(tag::DELTAS).bytes(self.deltas);
+        }
     }
 
     pub fn decode(seq: u64, bytes: &'a [u8]) -> Option<Self> {
@@ -123,12 +129,14 @@ impl<'a> Record<'a> {
             is_swapped: flags & flag::SWAPPED != 0,
             ..Traits::default()
         };
+        let mut deltas = &[][..];
         while !fields.is_empty() {
             let (tag, mut value) = (fields.u8()?, Fields(fields.bytes()?));
             match tag {
                 tag::GIGAWORDS => traits.gigawords = Some([value.u32()?, value.u32()?]),
                 tag::REBOOT_SCOPE => traits.reboot_scope = value.u64()?,
                 tag::CHARSET => traits.charset = Encoding::for_label(value.0),
+                tag::DELTAS => deltas = value.0,
                 _ => {}
             }
         }
@@ -151,6 +159,7 @@ impl<'a> Record<'a> {
             client,
             packet,
             traits,
+            deltas,
         })
     }
 

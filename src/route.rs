@@ -4,6 +4,7 @@ use std::hash::Hasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 use siphasher::sip::SipHasher13;
 
@@ -26,6 +27,16 @@ pub struct Route {
     pub destination_host: Option<String>,
     pub is_from_nas: bool,
     pub mapping: Arc<Plan>,
+    /// By the client's name. Empty if the route names its own. All are of one application.
+    pub client_mappings: Arc<HashMap<String, Arc<Plan>>>,
+}
+
+impl Route {
+    #[inline]
+    pub fn mapping_of(&self, client: &str) -> &Arc<Plan> {
+        let own = (!self.client_mappings.is_empty()).then(|| self.client_mappings.get(client));
+        own.flatten().unwrap_or(&self.mapping)
+    }
 }
 
 /// All must hold. An empty list is no condition.

@@ -40,6 +40,7 @@ pub fn record(packet: Packet) -> Record {
         client: "lab",
         packet,
         traits: Traits::default(),
+        deltas: &[],
     }
 }
 

@@ -2,17 +2,16 @@
 
 use std::collections::HashSet;
 use std::net::IpAddr;
-use std::path::Path;
+use std::sync::Arc;
 
 use encoding_rs::Encoding;
 use ipnet::IpNet;
 use rustls::pki_types::ServerName;
 
 use super::radius::{Prefixes, Transport, reply_mode};
-use super::{ReplyMode, Result, count, duration, unique_name};
-use crate::input;
+use super::{ReplyMode, Result, Sources, count, duration, secret, unique_name};
 use crate::input::yaml::{Fields, Node};
-use crate::radius::Secret;
+use crate::mapping::Plan;
 use crate::radius::stream::TLS_SECRET;
 use crate::radius::verify::{Credentials, HmacField};
 use crate::session::{KeyParts, Policy, RebootScope};
@@ -27,6 +26,8 @@ pub struct Client {
     pub policy: Policy,
     /// New records a second.
     pub rate_limit: Option<usize>,
+    /// Takes the place of the top-level `mappings`.
+    pub mapping: Option<Arc<Plan>>,
 }
 
 const KEYS: &[&str] = &[
@@ -51,12 +52,13 @@ const KEYS: &[&str] = &[
     "swap_counters",
     "max_clock_skew",
     "charset",
+    "mappings",
 ];
 
 /// `is_served` tells, by `Transport`, which have a listener.
 pub fn read_all(
     list: &Node,
-    folder: &Path,
+    sources: &Sources,
     reply: ReplyMode,
     is_served: [bool; 3],
 ) -> Result<(Vec<Client>, Prefixes)> {
@@ -90,7 +92,7 @@ pub fn read_all(
             }
             Ok(())
         })?;
-        let credentials = read_credentials(node, &fields, folder, is_tls)?;
+        let credentials = read_credentials(node, &fields, sources, is_tls)?;
         // A gateway that serves only UDP has no TLS client to be mistaken for.
         if !is_tls && is_served != [true, false, false] && credentials.secret.is(TLS_SECRET) {
             return Err(
@@ -107,10 +109,22 @@ pub fn read_all(
                 1 => count(node, 1..=10_000_000),
                 _ => Err(node.error("a limit is for one transport: give each an entry of its own")),
             })?,
+            mapping: fields.optional("mappings", |node| read_mapping(node, sources))?,
             transports,
         })
     })?;
     Ok((clients, prefixes))
+}
+
+/// Peers are chosen by route, so a client cannot change the application.
+fn read_mapping(node: &Node, sources: &Sources) -> Result<Arc<Plan>> {
+    let plan = sources.mapping(node)?;
+    if plan.application != sources.default_mapping.application {
+        return Err(node.error(
+            "its application is not that of the top-level `mappings`: name it in a route with `match: {client: …}`",
+        ));
+    }
+    Ok(plan)
 }
 
 fn read_transports(client: &Node, fields: &Fields, is_served: [bool; 3]) -> Result<Vec<Transport>> {
@@ -141,48 +155,19 @@ fn prefix(text: &str) -> Option<IpNet> {
 fn read_credentials(
     client: &Node,
     fields: &Fields,
-    folder: &Path,
+    sources: &Sources,
     is_tls: bool,
 ) -> Result<Credentials> {
     let hmac_fields =
         [("none", None), ("zeros", Some(HmacField::Zeros)), ("request", Some(HmacField::Request))];
     Ok(Credentials {
-        secret: read_secret(client, fields, folder, is_tls)?,
+        secret: secret::read(client, fields, sources, is_tls)?,
         accept_zero_authenticator: fields.flag("accept_zero_authenticator")?,
         require_message_authenticator: fields.flag("require_message_authenticator")?,
         response_message_authenticator: fields
             .optional("response_message_authenticator", |node| node.choice(&hmac_fields))?
             .flatten(),
     })
-}
-
-/// The errors name neither the file nor the variable: the secret may stand there by mistake.
-fn read_secret(client: &Node, fields: &Fields, folder: &Path, is_tls: bool) -> Result<Secret> {
-    match (fields.get("secret"), fields.get("secret_file"), fields.get("secret_env")) {
-        (Some(node), None, None) => node
-            .convert("the secret as text, in quotes if it has symbols", |text| {
-                Some(Secret::new(text))
-            }),
-        (None, Some(node), None) => {
-            let bytes = input::read_bytes(&folder.join(node.text()?))
-                .map_err(|error| node.error(format!("cannot read the file: {error}")))?;
-            let text = input::decode("", &bytes).ok().filter(|text| !text.contains('\u{fffd}'));
-            match text.as_deref().map(|text| text.trim_matches('\n')) {
-                None => Err(node.error("the file is not text in UTF-8 or UTF-16")),
-                Some("") => Err(node.error("the file is empty")),
-                Some(text) if text.contains('\n') => {
-                    Err(node.error("the file has more than one line"))
-                }
-                Some(text) => Ok(Secret::new(text)),
-            }
-        }
-        (None, None, Some(node)) => match std::env::var_os(node.text()?) {
-            Some(value) if !value.is_empty() => Ok(Secret::new(value.as_encoded_bytes())),
-            _ => Err(node.error("this environment variable is not set, or is empty")),
-        },
-        (None, None, None) if is_tls => Ok(Secret::new(TLS_SECRET)),
-        _ => Err(client.expected("exactly one of `secret`, `secret_file` and `secret_env`")),
-    }
 }
 
 fn read_policy(fields: &Fields) -> Result<Policy> {
@@ -201,6 +186,7 @@ fn read_policy(fields: &Fields) -> Result<Policy> {
             .flatten(),
         infers_wraps: fields.flag("infer_wraps")?,
         is_swapped: fields.flag("swap_counters")?,
+        counts_usage: false,
         skew_max: fields.optional("max_clock_skew", duration)?,
         charset: fields.optional("charset", |node| {
             node.convert(

@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use super::endpoint::{self, Location};
 use super::{
-    Client, Result, count, domain_name, duration_or, is_domain_name, read_mapping, routes,
-    unique_name,
+    Client, Result, Sources, count, domain_name, duration_or, is_domain_name, routes, unique_name,
 };
 use crate::diameter::base::Origin;
 use crate::diameter::peer;
@@ -68,7 +67,8 @@ pub enum ResultClass {
 }
 
 /// Reads `routes` and `mappings` too, which `top` also has.
-pub fn read(top: &Fields, clients: &[Client], folder: &Path) -> Result<Diameter> {
+pub fn read(top: &Fields, clients: &[Client], sources: &Sources) -> Result<Diameter> {
+    let folder = sources.folder;
     let keys = [
         "origin_host",
         "origin_realm",
@@ -91,8 +91,8 @@ pub fn read(top: &Fields, clients: &[Client], folder: &Path) -> Result<Diameter>
     let mut names = HashSet::new();
     let peers =
         fields.require("peers")?.some_items(|peer| read_peer(peer, &fields, folder, &mut names))?;
-    let mapping = Arc::new(read_mapping(top.get("mappings"), folder)?);
-    let context = routes::Context { diameter: &fields, clients, peers: &peers, mapping, folder };
+    let mapping = sources.default_mapping.clone();
+    let context = routes::Context { diameter: &fields, clients, peers: &peers, mapping, sources };
     let routes = routes::read(top.get("routes"), &context)?;
     let applications = BTreeSet::from_iter(routes.0.iter().map(|route| route.mapping.application));
     let settings = peer::Settings {

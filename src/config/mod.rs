@@ -5,13 +5,14 @@ mod diameter;
 pub mod endpoint;
 pub mod radius;
 mod routes;
+mod secret;
+mod sources;
 #[cfg(test)]
 mod tests;
 pub mod tls;
 pub mod units;
 
-use std::collections::HashSet;
-
+use std::collections::{BTreeMap, HashSet};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,9 +27,9 @@ use crate::diameter::uri::is_domain_name;
 use crate::dictionary::Dictionaries;
 use crate::input::yaml::{Document, Fields, Node};
 use crate::input::{self, FileError};
-use crate::mapping::{self, DEFAULT_MAPPING, Plan};
-
+use crate::mapping::Plan;
 use crate::session;
+use sources::Sources;
 
 type Result<T> = std::result::Result<T, FileError>;
 
@@ -39,6 +40,9 @@ pub struct Config {
     pub diameter: Arc<Diameter>,
     pub spool: Spool,
     pub sessions: session::Limits,
+    pub dictionaries: Arc<Dictionaries>,
+    /// All that are named anywhere, by that name.
+    pub mappings: BTreeMap<String, Arc<Plan>>,
 }
 
 pub struct Spool {
@@ -71,12 +75,19 @@ impl Config {
         let document = Document::parse(&file.display().to_string(), text)?;
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
-        let radius = radius::read(top.require("radius")?, folder)?;
+        let sources = Sources::read(&top, folder)?;
+        let mut radius = radius::read(top.require("radius")?, &sources)?;
+        let diameter = Arc::new(diameter::read(&top, &radius.clients, &sources)?);
+        let (dictionaries, mappings) = (sources.dictionaries.clone(), sources.into_mappings());
+        let counts_usage = mappings.values().any(|plan| plan.uses_deltas);
+        radius.clients.iter_mut().for_each(|client| client.policy.counts_usage = counts_usage);
         Ok(Self {
-            diameter: Arc::new(diameter::read(&top, &radius.clients, folder)?),
+            diameter,
             radius,
             spool: read_spool(top.require("spool")?, folder)?,
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
+            dictionaries,
+            mappings,
         })
     }
 }
@@ -151,18 +162,4 @@ fn read_sessions(node: &Node) -> Result<session::Limits> {
             .optional("max", |node| count(node, 1..=1_000_000_000))?
             .unwrap_or(default.sessions_max),
     })
-}
-
-fn read_mapping(node: Option<&Node>, folder: &Path) -> Result<Plan> {
-    let dictionaries = Dictionaries::builtin();
-    let Some(node) = node.filter(|node| node.text().ok() != Some("builtin:default")) else {
-        return mapping::compile("builtin:default", DEFAULT_MAPPING, dictionaries);
-    };
-    let path = node.convert("a file, or builtin:default", |text| {
-        (!text.starts_with("builtin:")).then(|| folder.join(text))
-    })?;
-    let name = path.display().to_string();
-    let bytes = input::read_bytes(&path)
-        .map_err(|error| node.error(format!("cannot read {name}: {error}")))?;
-    mapping::compile(&name, &input::decode(&name, &bytes)?, dictionaries)
 }

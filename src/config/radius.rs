@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ServerConfig;
 
-use super::{Client, Result, client, count, duration_or, tls};
+use super::{Client, Result, Sources, client, count, duration_or, tls};
 use crate::input::yaml::{Fields, Node};
 use crate::radius::clients::PrefixTable;
 
@@ -104,7 +103,7 @@ const KEYS: &[&str] = &[
     "threads",
 ];
 
-pub fn read(node: &Node, folder: &Path) -> Result<Radius> {
+pub(super) fn read(node: &Node, sources: &Sources) -> Result<Radius> {
     let fields = node.fields(KEYS)?;
     let anywhere = |port| vec![SocketAddr::from(([0; 4], port))];
     let listen = addresses(&fields, "listen", &mut HashSet::new())?;
@@ -123,13 +122,14 @@ pub fn read(node: &Node, folder: &Path) -> Result<Radius> {
     }
     let reply = fields.optional("reply", reply_mode)?.unwrap_or(ReplyMode::Auto);
     let (clients, prefixes) =
-        client::read_all(fields.require("clients")?, folder, reply, is_served)?;
+        client::read_all(fields.require("clients")?, sources, reply, is_served)?;
     Ok(Radius {
         listen,
         listen_tcp,
         listen_tls,
-        tls: fields
-            .optional("tls", |node| tls::read_server(node, &node.fields(tls::KEYS)?, folder))?,
+        tls: fields.optional("tls", |node| {
+            tls::read_server(node, &node.fields(tls::KEYS)?, sources.folder)
+        })?,
         connections: fields.optional("connections", read_connections)?.unwrap_or_default(),
         clients,
         prefixes,

@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 use std::net::IpAddr;
-use std::path::Path;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::diameter::Peer;
-use super::{Client, Result, domain_name, read_mapping, unique_name};
+use super::{Client, Result, Sources, domain_name, unique_name};
 use crate::diameter::codes::avp;
-use crate::dictionary::{AttributeDefinition, AttributeId, AttributeType, Dictionaries};
+use crate::dictionary::{AttributeDefinition, AttributeId, AttributeType, RadiusDictionary};
 use crate::input::suggestion;
 use crate::input::yaml::{Fields, Node};
 use crate::mapping::Plan;
@@ -27,10 +28,12 @@ pub struct Context<'a> {
     pub clients: &'a [Client],
     pub peers: &'a [Peer],
     pub mapping: Arc<Plan>,
-    pub folder: &'a Path,
+    pub sources: &'a Sources<'a>,
 }
 
 pub fn read(list: Option<&Node>, context: &Context) -> Result<Routes> {
+    let own = |client: &Client| Some((client.name.clone(), client.mapping.clone()?));
+    let client_mappings = Arc::new(HashMap::from_iter(context.clients.iter().filter_map(own)));
     let default = || {
         Ok(Route {
             name: "default".into(),
@@ -41,6 +44,7 @@ pub fn read(list: Option<&Node>, context: &Context) -> Result<Routes> {
             destination_host: None,
             is_from_nas: context.diameter.flag("nas_as_origin")?,
             mapping: context.mapping.clone(),
+            client_mappings: client_mappings.clone(),
         })
     };
     let Some(list) = list else { return Ok(Routes(vec![default()?])) };
@@ -69,10 +73,13 @@ fn read_route(
     let peer_names = Vec::from_iter(context.peers.iter().map(|peer| peer.name.as_str()));
     let peers = fields
         .optional("peers", |list| list.some_items(|name| position(name, &peer_names, "peer")))?;
-    let mapping = fields.optional("mappings", |file| read_mapping(Some(file), context.folder))?;
-    let mapping = mapping.map_or(default.mapping, Arc::new);
-    if let Some(host) =
-        fields.get("destination_host").filter(|_| mapping.writes(avp::DESTINATION_HOST))
+    let mapping = fields.optional("mappings", |file| context.sources.mapping(file))?;
+    let client_mappings = if mapping.is_some() { Arc::default() } else { default.client_mappings };
+    let mapping = mapping.unwrap_or(default.mapping);
+    let all = || client_mappings.values().chain([&mapping]);
+    if let Some(host) = fields
+        .get("destination_host")
+        .filter(|_| all().any(|plan| plan.writes(avp::DESTINATION_HOST)))
     {
         return Err(host.error("a row of the mapping writes Destination-Host too"));
     }
@@ -89,6 +96,7 @@ fn read_route(
         destination_host: fields.optional("destination_host", domain_name)?,
         is_from_nas: fields.optional("nas_as_origin", Node::flag)?.unwrap_or(default.is_from_nas),
         mapping,
+        client_mappings,
     })
 }
 
@@ -112,8 +120,12 @@ fn read_conditions(node: &Node, context: &Context) -> Result<Conditions> {
             is_plain.then(|| realm.to_owned())
         })
     };
-    let tests =
-        |map: &Node| map.entries()?.iter().map(|(name, values)| read_test(name, values)).collect();
+    let tests = |map: &Node| {
+        map.entries()?
+            .iter()
+            .map(|(name, values)| read_test(name, values, &context.sources.dictionaries.radius))
+            .collect()
+    };
     let conditions = Conditions {
         clients: fields.optional("client", |list| list.some_items(client))?.unwrap_or_default(),
         realms: fields.optional("realm", |list| list.some_items(realm))?.unwrap_or_default(),
@@ -127,8 +139,7 @@ fn read_conditions(node: &Node, context: &Context) -> Result<Conditions> {
     Ok(conditions)
 }
 
-fn read_test(name: &str, values: &Node) -> Result<AttributeTest> {
-    let dictionary = &Dictionaries::builtin().radius;
+fn read_test(name: &str, values: &Node, dictionary: &RadiusDictionary) -> Result<AttributeTest> {
     let Some(attribute) = dictionary.by_name(name) else {
         let known = dictionary.attributes().map(|attribute| attribute.name.as_str());
         return Err(

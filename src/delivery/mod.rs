@@ -32,7 +32,7 @@ pub use status::Status;
 use crate::config;
 use crate::config::endpoint::{Endpoint, Found};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
-use crate::mapping::Translator;
+use crate::mapping::Translators;
 use crate::radius::Packet;
 use crate::spool::disk::Disk;
 use crate::spool::job::{DestinationDone, Job};
@@ -77,8 +77,8 @@ pub struct Destination {
     refusals: Refusals,
     redirects: RedirectCache,
     overload: Overload,
-    /// These three are by route.
-    translators: Vec<Translator>,
+    translators: Translators,
+    /// These two are by route.
     route_counters: Vec<RouteCounters>,
     reachable: Vec<bool>,
     is_stopping: bool,
@@ -119,10 +119,7 @@ impl Destination {
             inquiry: Inquiry::default(),
             redirects: RedirectCache::default(),
             overload: Overload::default(),
-            translators: routes
-                .iter()
-                .map(|route| Translator::new(route.mapping.clone()))
-                .collect(),
+            translators: Translators::default(),
             route_counters: vec![RouteCounters::default(); routes.len()],
             reachable: vec![true; routes.len()],
             is_stopping: false,

@@ -158,7 +158,7 @@ impl Destination {
 
         let hop_by_hop = hop.next_hop_by_hop();
         let (out, announced_realm) = hop.peer.output_and_realm();
-        let translator = &mut self.translators[usize::from(key.route)];
+        let translator = self.translators.of(route.mapping_of(record.client));
         let envelope = Envelope {
             origin: &self.config.settings.origin,
             is_from_nas: route.is_from_nas,

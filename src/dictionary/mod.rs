@@ -6,7 +6,7 @@ pub mod radius;
 #[cfg(test)]
 mod tests;
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 pub use diameter::{AvpDefinition, AvpType, DiameterDictionary};
 pub use radius::{AttributeDefinition, AttributeId, AttributeType, RadiusDictionary};
@@ -24,9 +24,9 @@ macro_rules! compiled_in {
 }
 
 impl Dictionaries {
-    pub fn builtin() -> &'static Self {
-        static BUILTIN: LazyLock<Dictionaries> = LazyLock::new(|| {
-            Dictionaries::parse_builtin().expect("the shipped dictionaries are valid")
+    pub fn builtin() -> &'static Arc<Self> {
+        static BUILTIN: LazyLock<Arc<Dictionaries>> = LazyLock::new(|| {
+            Arc::new(Dictionaries::parse_builtin().expect("the shipped dictionaries are valid"))
         });
         &BUILTIN
     }

@@ -110,6 +110,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
     let what = "an application id such as 3, or a vendor's such as 10415/16777238";
     let application = top.require("application")?;
     let plan = Plan {
+        uses_deltas: false,
         application: application.convert(what, read_application)?,
         record_types,
         other_record_type,

@@ -124,6 +124,22 @@ impl Translator {
     }
 }
 
+/// A translator for each plan that has been used. They are few.
+#[derive(Default)]
+pub struct Translators(Vec<Translator>);
+
+impl Translators {
+    #[inline]
+    pub fn of(&mut self, plan: &Arc<Plan>) -> &mut Translator {
+        let known = self.0.iter().position(|translator| Arc::ptr_eq(&translator.plan, plan));
+        let index = known.unwrap_or_else(|| {
+            self.0.push(Translator::new(plan.clone()));
+            self.0.len() - 1
+        });
+        &mut self.0[index]
+    }
+}
+
 /// The writing of one ACR.
 struct Run<'a> {
     gathered: &'a Gathered,

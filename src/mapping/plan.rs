@@ -13,6 +13,8 @@ pub type Slot = usize;
 
 pub struct Plan {
     pub application: Application,
+    /// A row wants the usage since the previous record, which sessions must then count.
+    pub uses_deltas: bool,
     pub(super) record_types: Vec<(u32, u32)>,
     pub(super) other_record_type: u32,
     pub(super) rows: Vec<Row>,

@@ -11,6 +11,7 @@ mod made_up;
 mod policy;
 mod state;
 mod table;
+mod usage;
 
 use std::cmp::Reverse;
 use std::net::SocketAddr;
@@ -23,6 +24,7 @@ use smallvec::SmallVec;
 pub use checkpoint::Cursor;
 pub use facts::{CLOCK_SET_SECS, Digest, Facts, Kind, Unusable};
 pub use policy::{KeyParts, Limits, Policy, RebootScope};
+pub use usage::{COUNTERS, Readings, deltas};
 
 use crate::radius::Packet;
 use crate::record::{Record, SessionId, SessionKey, Traits};
@@ -253,6 +255,11 @@ impl Sessions {
         let usage = session
             .map(|session| session.usage(&request.candidate(), policy.infers_wraps))
             .unwrap_or_default();
+        let mut deltas = Vec::new();
+        if policy.counts_usage || session.is_some_and(Session::counts_usage) {
+            let counted = Session::deltas(session, &request.candidate(), usage.inferred_gigawords);
+            counted.encode(&mut deltas);
+        }
         let serial = session.map(|session| session.serial).unwrap_or_else(|| {
             self.last_serial += 1;
             self.last_serial
@@ -288,6 +295,7 @@ impl Sessions {
                 reboot_scope: request.digest.reboot_scope,
                 charset: policy.charset,
             },
+            deltas: &deltas,
         };
         if home.0.is_none() && matches!(facts.kind, Kind::Interim | Kind::Stop) {
             self.counters.without_start += 1;
@@ -314,7 +322,14 @@ impl Sessions {
         let Some(packet) = Packet::parsed_earlier(bytes) else { return };
         let traits = Traits { is_made_up: true, ..like.traits };
         self.counters.made_up += 1;
-        self.append(Record { packet, traits, fingerprint: 0, ..like }, &Facts::read(packet), store);
+        // It adds no usage to that of the record that it is made from.
+        let none = &[0; COUNTERS.len()][..];
+        let deltas = if like.deltas.is_empty() { like.deltas } else { none };
+        self.append(
+            Record { packet, traits, deltas, fingerprint: 0, ..like },
+            &Facts::read(packet),
+            store,
+        );
     }
 
     fn append(&mut self, record: Record, facts: &Facts, store: &mut impl Store) -> u64 {

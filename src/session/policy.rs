@@ -54,6 +54,8 @@ pub struct Policy {
     pub reboot_scope: Option<RebootScope>,
     pub infers_wraps: bool,
     pub is_swapped: bool,
+    /// Records are stored with their usage since the previous one.
+    pub counts_usage: bool,
     pub skew_max: Option<Duration>,
     pub charset: Option<&'static Encoding>,
 }

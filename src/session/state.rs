@@ -2,6 +2,7 @@
 
 use super::facts::{Facts, Kind};
 use super::history::{Budget, History};
+use super::usage::{self, Marks, Readings};
 use crate::codec::{Fields, Put};
 use crate::radius::Packet;
 use crate::record::{Record, SessionId};
@@ -126,6 +127,8 @@ struct Extras {
     stop_source: Vec<u8>,
     /// The Session-Id that its Class gave, for records that lack the Class.
     given_id: String,
+    /// From the first record that was stored with its deltas.
+    marks: Option<Marks>,
 }
 
 impl Session {
@@ -152,7 +155,7 @@ impl Session {
 
     pub fn take_stop_source(&mut self) -> Vec<u8> {
         let source = self.extras.as_mut().map(|extras| std::mem::take(&mut extras.stop_source));
-        self.extras.take_if(|extras| extras.given_id.is_empty());
+        self.extras.take_if(|extras| extras.given_id.is_empty() && extras.marks.is_none());
         source.unwrap_or_default()
     }
 
@@ -261,6 +264,42 @@ impl Session {
         usage
     }
 
+    fn marks(&self) -> Option<Marks> {
+        self.extras.as_ref()?.marks
+    }
+
+    pub fn counts_usage(&self) -> bool {
+        self.marks().is_some()
+    }
+
+    /// The usage that the record adds to its session, if it has one already.
+    pub fn deltas(
+        session: Option<&Self>,
+        record: &Candidate,
+        gigawords: Option<[u32; 2]>,
+    ) -> Marks {
+        let readings = usage::readings(record.packet, record.facts, gigawords);
+        let news = session.map_or(readings, |own| own.news(record.facts, record.moment, readings));
+        session.and_then(Self::marks).unwrap_or_default().advance(news)
+    }
+
+    /// Those of a record's readings that no earlier arrival has outdated.
+    fn news(&self, facts: &Facts, moment: Moment, readings: Readings) -> Readings {
+        // After a reset that takes Acct-Session-Time along, only the timestamps show the order.
+        let is_newest = facts.delay_secs == 0
+            && moment.both_stamped(self.latest)
+            && moment.since(self.latest) > 0;
+        let is_late = self.is_overtaken(facts, moment) && !is_newest;
+        match self.marks() {
+            // A Stop without deltas stands for the whole session.
+            None if self.has_stop => Readings::default(),
+            None => readings,
+            Some(_) if is_late && facts.kind != Kind::Stop => Readings::default(),
+            Some(marks) if is_late || self.has_stop => marks.rises(readings),
+            Some(_) => readings,
+        }
+    }
+
     pub fn open(record: &Record, facts: &Facts) -> Self {
         let moment = Moment::of(facts, record.arrival_clock_ms);
         Self { serial: record.serial, began: moment, latest: moment, ..Self::default() }
@@ -301,6 +340,11 @@ impl Session {
                 self.began = moment.less(facts.session_secs.unwrap_or(0));
             }
         }
+        if !record.deltas.is_empty() {
+            let readings = usage::readings(record.packet, facts, record.traits.gigawords);
+            let news = self.news(facts, moment, readings);
+            self.extras.get_or_insert_default().marks.get_or_insert_default().advance(news);
+        }
         let is_late = if is_opening { self.has_progress } else { self.is_overtaken(facts, moment) };
         self.has_progress |= !is_opening;
         self.has_stop |= facts.kind == Kind::Stop;
@@ -331,7 +375,13 @@ impl Session {
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
-        let flags = [self.is_closed, self.has_progress, self.has_stop, self.extras.is_some()];
+        let flags = [
+            self.is_closed,
+            self.has_progress,
+            self.has_stop,
+            self.extras.is_some(),
+            self.counts_usage(),
+        ];
         out.u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
         out.u64(self.serial).u32(self.next_number).u32(self.user);
         self.began.encode(out);
@@ -346,6 +396,7 @@ impl Session {
         self.history.encode(out);
         if let Some(extras) = &self.extras {
             out.bytes(&extras.stop_source).bytes(extras.given_id.as_bytes());
+            extras.marks.iter().for_each(|marks| marks.encode(out));
         }
     }
 
@@ -375,6 +426,7 @@ impl Session {
                 _ => Some(Box::new(Extras {
                     stop_source: fields.bytes()?.into(),
                     given_id: fields.text()?.into(),
+                    marks: if flags & 16 == 0 { None } else { Some(Marks::decode(fields)?) },
                 })),
             },
         })

@@ -90,6 +90,7 @@ impl Case {
             client: "lab",
             packet: Packet::parse(&packet).unwrap(),
             traits: self.traits,
+            deltas: &[],
         };
         let envelope = Envelope {
             is_from_nas: false,

@@ -1,0 +1,62 @@
+//! What the sections of a configuration draw on: its folder, dictionaries and mapping files.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Result;
+use crate::dictionary::Dictionaries;
+use crate::input;
+use crate::input::yaml::{Fields, Node};
+use crate::mapping::{self, DEFAULT_MAPPING, Plan};
+
+pub struct Sources<'a> {
+    pub folder: &'a Path,
+    pub dictionaries: Arc<Dictionaries>,
+    /// The top-level `mappings`.
+    pub default_mapping: Arc<Plan>,
+    /// By the name that the configuration gives. Thousands of clients may share one.
+    plans: RefCell<BTreeMap<String, Arc<Plan>>>,
+}
+
+const DEFAULT_NAME: &str = "builtin:default";
+
+fn compile(node: Option<&Node>, folder: &Path, dictionaries: &Dictionaries) -> Result<Arc<Plan>> {
+    let Some(node) = node.filter(|node| node.text().ok() != Some(DEFAULT_NAME)) else {
+        return mapping::compile(DEFAULT_NAME, DEFAULT_MAPPING, dictionaries).map(Arc::new);
+    };
+    let path = node.convert("a file, or builtin:default", |text| {
+        (!text.starts_with("builtin:")).then(|| folder.join(text))
+    })?;
+    let name = path.display().to_string();
+    let bytes = input::read_bytes(&path)
+        .map_err(|error| node.error(format!("cannot read {name}: {error}")))?;
+    mapping::compile(&name, &input::decode(&name, &bytes)?, dictionaries).map(Arc::new)
+}
+
+impl<'a> Sources<'a> {
+    pub fn read(top: &Fields, folder: &'a Path) -> Result<Self> {
+        let dictionaries = Dictionaries::builtin().clone();
+        let node = top.get("mappings");
+        let default_mapping = compile(node, folder, &dictionaries)?;
+        let name = node.map_or(Ok(DEFAULT_NAME), Node::text)?;
+        let plans = RefCell::new([(name.into(), default_mapping.clone())].into());
+        Ok(Self { folder, dictionaries, default_mapping, plans })
+    }
+
+    /// The value of a `mappings` key.
+    pub fn mapping(&self, node: &Node) -> Result<Arc<Plan>> {
+        let name = node.text()?;
+        if let Some(plan) = self.plans.borrow().get(name) {
+            return Ok(plan.clone());
+        }
+        let plan = compile(Some(node), self.folder, &self.dictionaries)?;
+        self.plans.borrow_mut().insert(name.into(), plan.clone());
+        Ok(plan)
+    }
+
+    pub fn into_mappings(self) -> BTreeMap<String, Arc<Plan>> {
+        self.plans.into_inner()
+    }
+}
