@@ -72,6 +72,8 @@ pub struct Way<'a> {
     pub realm: Option<&'a str>,
 }
 
+/// With none, there is nothing to choose: all records are of one flow.
+#[derive(Default)]
 pub struct Routes(pub Vec<Route>);
 
 /// Of `user@realm` or `realm\user` (RFC 7542 §2.2, §3.3).
@@ -180,7 +182,8 @@ impl Conditions {
 impl Routes {
     /// Whether every record goes the same way, so that none can be kept waiting by another's.
     pub fn is_single_flow(&self) -> bool {
-        matches!(&self.0[..], [only] if only.conditions.is_empty() && !only.takes_user_realm)
+        self.0.len() <= 1
+            && self.0.iter().all(|only| only.conditions.is_empty() && !only.takes_user_realm)
     }
 
     /// Differs whenever `find` may give a record another key.

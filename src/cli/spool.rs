@@ -11,9 +11,11 @@ use crate::diameter::Message;
 use crate::dictionary::Dictionaries;
 use crate::dictionary::display::AvpTree;
 use crate::gateway::daemon::StartError;
+use crate::input::suggestion;
 use crate::record::Record;
 use crate::spool;
 use crate::spool::disk::Directory;
+use crate::spool::names::Owner;
 use crate::spool::rejected::{self, Rejection};
 use crate::text::hex;
 use crate::time::format_utc;
@@ -27,15 +29,23 @@ pub enum Command {
         /// Print one JSON object a line, with the RADIUS packet and the server's answer
         #[arg(long)]
         json: bool,
+        /// List those of this entry of `copies`
+        #[arg(long, value_name = "NAME")]
+        copy: Option<String>,
     },
 }
 
-pub fn run(Command::Rejected { config, json }: Command) -> Outcome {
+pub fn run(Command::Rejected { config, json, copy }: Command) -> Outcome {
     let dir = config::Spool::load(&config.path)?.dir;
     let opened = Directory::read_only(&dir).and_then(|disk| Ok((spool::inspect(&disk)?.1, disk)));
-    let (progress, disk) = opened.map_err(|error| StartError::Spool(dir, error))?;
+    let (all, disk) = opened.map_err(|error| StartError::Spool(dir, error))?;
+    let wanted = copy.as_deref().unwrap_or(Owner::Main.name());
+    let Some((owner, progress)) = all.iter().find(|(owner, _)| owner.name() == wanted) else {
+        let hint = suggestion(wanted, all.iter().map(|(owner, _)| owner.name()));
+        return Err(format!("the spool has no copy of this name{hint}").into());
+    };
     let mut out = io::BufWriter::new(io::stdout().lock());
-    rejected::for_each(&disk, 0..progress.rejected_bytes, |rejection| {
+    rejected::for_each(&disk, owner, 0..progress.rejected_bytes, |rejection| {
         print(&rejection, json, &mut out)
     })?;
     out.flush()?;

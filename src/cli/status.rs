@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::{ConfigFile, Outcome};
-use crate::delivery::{Destination, Ledger};
+use crate::delivery::Ledger;
 use crate::gateway::daemon::StartError;
 use crate::spool::disk::Directory;
 use crate::spool::{self, OpenError};
@@ -39,11 +39,12 @@ fn read(dir: &Path) -> Result<Value, OpenError> {
     if let Some(status) = admin::ask_status(dir)? {
         return Ok(status);
     }
-    let (stored, progress) = spool::inspect(&disk)?;
-    let ledger = Ledger::new(stored, progress.next_seq, progress.taken_up(), progress.closed);
-    Ok(
-        json!({"running": false, "ledger": ledger, "destinations": [{"name": Destination::NAME, "ledger": ledger}]}),
-    )
+    let (stored, all) = spool::inspect(&disk)?;
+    let destinations = Vec::from_iter(all.iter().map(|(owner, progress)| {
+        let ledger = Ledger::new(stored, progress.next_seq, progress.taken_up(), progress.closed);
+        json!({"name": owner.name(), "ledger": ledger})
+    }));
+    Ok(json!({"running": false, "ledger": destinations[0]["ledger"], "destinations": destinations}))
 }
 
 fn text(value: &Value) -> &str {
@@ -66,14 +67,13 @@ fn counts(object: &Value, keys: &[&str], always: usize) -> String {
         .join(", ")
 }
 
+const LEDGER: [&str; 6] = ["stored", "delivered", "pending", "rejected", "left_out", "lost"];
+
 fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
-    let ledger = counts(
-        &status["ledger"],
-        &["stored", "delivered", "pending", "rejected", "left_out", "lost"],
-        4,
-    );
+    let ledger = counts(&status["ledger"], &LEDGER, 4);
     if status["running"] != true {
-        return writeln!(out, "gateway   not running\nledger    {ledger}");
+        writeln!(out, "gateway   not running\nledger    {ledger}")?;
+        return describe_copies(status, out);
     }
     writeln!(out, "gateway   running for {} s\nledger    {ledger}", status["uptime_seconds"])?;
     let (spool, radius) = (&status["spool"], &status["radius"]);
@@ -117,8 +117,32 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "closed    {endings}")?;
     }
     describe_routes(&status["destinations"][0], out)?;
-    for peer in items(&status["destinations"]).flat_map(|destination| items(&destination["peers"]))
-    {
+    describe_peers(&status["destinations"][0], "", out)?;
+    describe_copies(status, out)?;
+    for client in items(&status["clients"]) {
+        writeln!(
+            out,
+            "client    {}: {}",
+            text(&client["name"]),
+            counts(client, &["requests", "duplicates", "discarded"], 1)
+        )?;
+    }
+    Ok(())
+}
+
+fn describe_copies(status: &Value, out: &mut impl Write) -> io::Result<()> {
+    for copy in items(&status["destinations"]).skip(1) {
+        let name = text(&copy["name"]);
+        let rejection = copy["routes"][0]["last_rejection"].as_str();
+        let note = rejection.map_or(String::new(), |reason| format!("; last rejection: {reason}"));
+        writeln!(out, "copy      {name}: {}{note}", counts(&copy["ledger"], &LEDGER[1..], 3))?;
+        describe_peers(copy, &format!("{name}/"), out)?;
+    }
+    Ok(())
+}
+
+fn describe_peers(destination: &Value, prefix: &str, out: &mut impl Write) -> io::Result<()> {
+    for peer in items(&destination["peers"]) {
         let traffic = counts(
             peer,
             &["requests", "in_flight", "errors", "redirects", "timeouts", "stray_answers"],
@@ -128,17 +152,9 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
         let cause = cause.map_or(String::new(), |cause| format!(" ({cause})"));
         writeln!(
             out,
-            "peer      {} is {}{cause}: {traffic}",
+            "peer      {prefix}{} is {}{cause}: {traffic}",
             text(&peer["name"]),
             text(&peer["state"])
-        )?;
-    }
-    for client in items(&status["clients"]) {
-        writeln!(
-            out,
-            "client    {}: {}",
-            text(&client["name"]),
-            counts(client, &["requests", "duplicates", "discarded"], 1)
         )?;
     }
     Ok(())

@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use super::endpoint::{self, Location};
 use super::{
-    Client, Result, Sources, count, domain_name, duration_or, is_domain_name, routes, unique_name,
+    Client, Result, Sources, copies, count, domain_name, duration_or, is_domain_name, routes,
+    unique_name,
 };
 use crate::diameter::base::Origin;
 use crate::diameter::peer;
 use crate::input::yaml::{Fields, Node};
+use crate::mapping::Plan;
 use crate::route::Routes;
 use crate::spool::progress::OPEN_MAX;
 
@@ -66,8 +68,34 @@ pub enum ResultClass {
     Reject,
 }
 
-/// Reads `routes` and `mappings` too, which `top` also has.
+/// Reads `routes` too, which `top` also has.
 pub fn read(top: &Fields, clients: &[Client], sources: &Sources) -> Result<Diameter> {
+    let mapping = sources.default_mapping.clone();
+    read_section(top.require("diameter")?, None, top.get("routes"), mapping, clients, sources)
+}
+
+/// A copy has one route. It takes the main section's origin, and nothing else of it.
+pub fn read_for_copy(
+    section: &Node,
+    mapping: Option<&Node>,
+    context: &copies::Context,
+) -> Result<Diameter> {
+    let copies::Context { radius, main, sources } = *context;
+    let (mapping, clients) = match mapping {
+        Some(own) => (sources.mapping(own)?, &[][..]),
+        None => (sources.default_mapping.clone(), &radius.clients[..]),
+    };
+    read_section(section, Some(&main.settings.origin), None, mapping, clients, sources)
+}
+
+fn read_section(
+    section: &Node,
+    inherited: Option<&Origin>,
+    routes: Option<&Node>,
+    mapping: Arc<Plan>,
+    clients: &[Client],
+    sources: &Sources,
+) -> Result<Diameter> {
     let folder = sources.folder;
     let keys = [
         "origin_host",
@@ -81,19 +109,22 @@ pub fn read(top: &Fields, clients: &[Client], sources: &Sources) -> Result<Diame
         "redirect_to",
         "overload_control",
     ];
-    let fields = top
-        .require("diameter")?
-        .fields(&[&keys, routes::INHERITED_KEYS, endpoint::SECTION_KEYS].concat())?;
+    let fields =
+        section.fields(&[&keys, routes::INHERITED_KEYS, endpoint::SECTION_KEYS].concat())?;
+    let name =
+        |key, inherited: Option<&String>| match inherited.filter(|_| fields.get(key).is_none()) {
+            Some(name) => Ok(name.clone()),
+            None => domain_name(fields.require(key)?),
+        };
     let origin = Origin {
-        host: domain_name(fields.require("origin_host")?)?,
-        realm: domain_name(fields.require("origin_realm")?)?,
+        host: name("origin_host", inherited.map(|origin| &origin.host))?,
+        realm: name("origin_realm", inherited.map(|origin| &origin.realm))?,
     };
     let mut names = HashSet::new();
     let peers =
         fields.require("peers")?.some_items(|peer| read_peer(peer, &fields, folder, &mut names))?;
-    let mapping = sources.default_mapping.clone();
     let context = routes::Context { diameter: &fields, clients, peers: &peers, mapping, sources };
-    let routes = routes::read(top.get("routes"), &context)?;
+    let routes = routes::read(routes, &context)?;
     let applications = BTreeSet::from_iter(routes.0.iter().map(|route| route.mapping.application));
     let settings = peer::Settings {
         origin,

@@ -51,6 +51,8 @@ pub enum Transport {
     Tcp,
     Tls(Tls),
     Sctp,
+    /// To a RADIUS server.
+    Udp,
 }
 
 #[derive(Clone, PartialEq)]
@@ -77,9 +79,13 @@ pub struct Found {
 }
 
 impl Transport {
-    /// RFC 6733 §2.1.
+    /// RFC 6733 §2.1, RFC 2866 §3.
     pub fn default_port(&self) -> u16 {
-        if matches!(self, Self::Tls(_)) { 5868 } else { 3868 }
+        match self {
+            Self::Tcp | Self::Sctp => 3868,
+            Self::Tls(_) => 5868,
+            Self::Udp => 1813,
+        }
     }
 }
 
@@ -131,7 +137,7 @@ impl fmt::Display for Endpoint {
 pub fn read(peer: &Node, fields: &Fields, diameter: &Fields, folder: &Path) -> Result<Location> {
     let access = Access {
         transport: read_transport(fields, folder)?,
-        locals: fields.optional("local_address", |n| few(n, local_address))?.unwrap_or_default(),
+        locals: read_locals(fields)?,
         dns_servers: diameter.optional("dns_servers", |n| few(n, dns_server))?.unwrap_or_default(),
     };
     match (fields.get("address"), fields.get("discover")) {
@@ -145,6 +151,17 @@ pub fn read(peer: &Node, fields: &Fields, diameter: &Fields, folder: &Path) -> R
         }
         _ => Err(peer.expected("exactly one of `address` and `discover`")),
     }
+}
+
+/// Of a RADIUS server's entry.
+pub fn read_udp(fields: &Fields) -> Result<Endpoint> {
+    let access =
+        Access { transport: Transport::Udp, locals: read_locals(fields)?, dns_servers: Vec::new() };
+    read_fixed(fields.require("address")?, access)
+}
+
+fn read_locals(fields: &Fields) -> Result<Vec<IpAddr>> {
+    Ok(fields.optional("local_address", |node| few(node, local_address))?.unwrap_or_default())
 }
 
 fn read_transport(fields: &Fields, folder: &Path) -> Result<Transport> {
@@ -172,11 +189,13 @@ fn read_transport(fields: &Fields, folder: &Path) -> Result<Transport> {
 }
 
 fn read_fixed(node: &Node, access: Access) -> Result<Endpoint> {
-    let what = "a host and port, such as \"192.0.2.1:3868\", \"[2001:db8::1]:3868\" or \"aaa.example.net:3868\"";
+    let default_port = access.transport.default_port();
+    let what = &format!(
+        "a host and port, such as \"192.0.2.1:{default_port}\", \"[2001:db8::1]:{default_port}\" or \"aaa.example.net:{default_port}\""
+    );
     if node.items().is_empty() {
         return Err(node.expected(what));
     }
-    let default_port = access.transport.default_port();
     let mut others =
         few(node, |item| item.convert(what, |text| host_and_port(text, default_port)))?;
     let (host, port) = others.remove(0);

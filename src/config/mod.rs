@@ -1,6 +1,7 @@
 //! The configuration file.
 
 mod client;
+pub mod copies;
 mod diameter;
 pub mod endpoint;
 pub mod radius;
@@ -38,6 +39,7 @@ const SPOOL_BYTES_MIN: u64 = 16 << 20;
 pub struct Config {
     pub radius: Radius,
     pub diameter: Arc<Diameter>,
+    pub copies: Vec<copies::CopyTo>,
     pub spool: Spool,
     pub sessions: session::Limits,
     pub dictionaries: Arc<Dictionaries>,
@@ -59,7 +61,8 @@ pub enum WhenFull {
     Discard,
 }
 
-const SECTIONS: &[&str] = &["radius", "diameter", "routes", "spool", "sessions", "mappings"];
+const SECTIONS: &[&str] =
+    &["radius", "diameter", "routes", "copies", "spool", "sessions", "mappings"];
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -78,17 +81,40 @@ impl Config {
         let sources = Sources::read(&top, folder)?;
         let mut radius = radius::read(top.require("radius")?, &sources)?;
         let diameter = Arc::new(diameter::read(&top, &radius.clients, &sources)?);
+        let context = copies::Context { radius: &radius, main: &diameter, sources: &sources };
+        let copies =
+            top.optional("copies", |list| copies::read(list, &context))?.unwrap_or_default();
         let (dictionaries, mappings) = (sources.dictionaries.clone(), sources.into_mappings());
         let counts_usage = mappings.values().any(|plan| plan.uses_deltas);
         radius.clients.iter_mut().for_each(|client| client.policy.counts_usage = counts_usage);
         Ok(Self {
             diameter,
+            copies,
             radius,
             spool: read_spool(top.require("spool")?, folder)?,
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
             dictionaries,
             mappings,
         })
+    }
+
+    /// The main one, and those of the copies with their index.
+    pub fn diameter_sections(&self) -> impl Iterator<Item = (Option<usize>, &Diameter)> {
+        let of_copies = self
+            .copies
+            .iter()
+            .enumerate()
+            .filter_map(|(index, copy)| Some((Some(index), copy.diameter()?)));
+        [(None, &*self.diameter)].into_iter().chain(of_copies)
+    }
+
+    /// The entries of all destinations.
+    pub fn peer_count(&self) -> usize {
+        let of_copies = self.copies.iter().map(|copy| match &copy.target {
+            copies::Target::Diameter(own) => own.peers.len(),
+            copies::Target::Radius(own) => own.servers.len(),
+        });
+        self.diameter.peers.len() + of_copies.sum::<usize>()
     }
 }
 

@@ -100,7 +100,7 @@ fn read_route(
     })
 }
 
-fn position(node: &Node, names: &[&str], kind: &str) -> Result<usize> {
+pub fn position(node: &Node, names: &[&str], kind: &str) -> Result<usize> {
     let name = node.text()?;
     names.iter().position(|known| *known == name).ok_or_else(|| {
         node.error(format!("no {kind} has this name{}", suggestion(name, names.iter().copied())))

@@ -16,11 +16,11 @@ use tracing::info;
 use super::flow::Room;
 use super::queue::Queue;
 use super::shelves::{Shelves, Slot};
-use crate::config;
+use super::sieve::{Passed, Sieve};
 use crate::record::Record;
 use crate::route::{Routes, Way};
 use crate::spool::job::Job;
-use crate::spool::progress::{FlowKey, Home, Open, ShelfKey};
+use crate::spool::progress::{Closed, FlowKey, Home, Open, ShelfKey};
 use crate::spool::read::{Chunk, Item, Reader};
 use crate::spool::shelf::{Front, Shelf};
 use crate::spool::{Spool, Standing};
@@ -43,9 +43,10 @@ enum Place {
 #[derive(Default)]
 pub struct Sorting {
     pub shelved: Vec<u64>,
-    pub lost: u64,
-    /// Second copies, which only a guessed progress counts.
-    pub copies: u64,
+    /// `delivered` counts second copies on shelves, which only a guessed progress has.
+    pub closed: Closed,
+    /// Of `closed.lost`.
+    pub given_up: u64,
 }
 
 pub struct Backlog {
@@ -58,6 +59,8 @@ pub struct Backlog {
     pub is_single_flow: bool,
     pub sorting: Sorting,
     routes: Arc<Routes>,
+    /// Only a copy has one.
+    sieve: Option<Sieve>,
     /// A quarter of it is for the tails of shelves, if there can be any.
     open_max: usize,
     reader: Reader,
@@ -70,14 +73,28 @@ fn way_of<'a>(routes: &Routes, payload: &'a [u8]) -> Way<'a> {
 }
 
 impl Backlog {
+    /// A copy's records are of one flow.
+    pub fn of_copy(
+        sieve: Sieve,
+        open_max: usize,
+        standing: Standing,
+        spool: &Spool,
+        rng: Rng,
+    ) -> Self {
+        Self {
+            sieve: Some(sieve),
+            ..Self::open(Arc::default(), open_max, standing, false, spool, rng)
+        }
+    }
+
     pub fn open(
-        config: &config::Diameter,
+        routes: Arc<Routes>,
+        open_max: usize,
         standing: Standing,
         withholds_answers: bool,
         spool: &Spool,
         mut rng: Rng,
     ) -> Self {
-        let (routes, open_max) = (config.routes.clone(), config.open_max);
         let Standing { mut open, mut shelves, progress, .. } = standing;
         if progress.rules != routes.rules() && !(open.is_empty() && shelves.is_empty()) {
             info!("the routes have changed, and the waiting records are sorted anew");
@@ -89,7 +106,11 @@ impl Backlog {
         let is_single_flow = routes.is_single_flow();
         let mut queue = Queue::new(routes.0.len(), withholds_answers && !is_single_flow);
         for record in open {
-            let way = way_of(&routes, &record.payload);
+            let way = if is_single_flow {
+                Way { key: ONLY_FLOW, realm: None }
+            } else {
+                way_of(&routes, &record.payload)
+            };
             let key = way.key;
             queue.introduce(way);
             queue.add(record, key, true);
@@ -102,6 +123,7 @@ impl Backlog {
             is_single_flow,
             sorting: Sorting::default(),
             routes,
+            sieve: None,
             open_max,
             reader: Reader::new(progress.next_seq),
         }
@@ -134,6 +156,11 @@ impl Backlog {
         own.filter_map(|key| self.shelves.get(Slot::Sorted(key)))
             .chain(self.shelves.unsorted())
             .any(overlaps)
+    }
+
+    /// Makes a copy pass by the records of the log below `seq`.
+    pub fn give_up_below(&mut self, seq: u64) {
+        self.sieve.iter_mut().for_each(|sieve| sieve.keep_from = seq);
     }
 
     pub fn offer(&mut self, chunk: &Chunk) {
@@ -234,11 +261,21 @@ impl Backlog {
     fn take_from_log(&mut self, reachable: &[bool], now: Now) -> Option<()> {
         match self.reader.front()? {
             Item::Record { seq, payload } => {
-                let place = self.place(self.key_of(payload), ShelfKey::Unsorted, reachable, now);
-                let place = place.filter(|place| self.can_move(place, false))?;
-                self.put(Open { seq, payload: payload.into(), home: Home::Log }, place);
+                match self.sieve.as_ref().and_then(|sieve| sieve.judge(seq, payload)) {
+                    None => {
+                        let place =
+                            self.place(self.key_of(payload), ShelfKey::Unsorted, reachable, now);
+                        let place = place.filter(|place| self.can_move(place, false))?;
+                        self.put(Open { seq, payload: payload.into(), home: Home::Log }, place);
+                    }
+                    Some(Passed::LeftOut) => self.sorting.closed.left_out += 1,
+                    Some(Passed::GivenUp) => {
+                        self.sorting.closed.lost += 1;
+                        self.sorting.given_up += 1;
+                    }
+                }
             }
-            Item::Lost(seqs) => self.sorting.lost += seqs.end - seqs.start,
+            Item::Lost(seqs) => self.sorting.closed.lost += seqs.end - seqs.start,
         }
         self.next_seq = self.reader.pop()?;
         Some(())
@@ -257,7 +294,7 @@ impl Backlog {
                 self.put(record, place);
             }
             Front::Lost(count) => {
-                self.sorting.lost += count;
+                self.sorting.closed.lost += count;
                 self.shelves.pop(slot);
             }
         }
@@ -281,7 +318,7 @@ impl Backlog {
         self.take_from_shelf(Slot::Unsorted(first), reachable, now)?;
         for &(_, index) in fronts.iter().filter(|&&(seq, index)| seq == oldest && index != first) {
             self.shelves.pop(Slot::Unsorted(index));
-            self.sorting.copies += 1;
+            self.sorting.closed.delivered += 1;
         }
         Some(())
     }

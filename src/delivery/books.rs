@@ -8,7 +8,8 @@ use serde::Serialize;
 
 use super::backlog::Backlog;
 use crate::spool::disk::Handle;
-use crate::spool::job::{Chore, Job};
+use crate::spool::job::{Chore, DestinationDone, Job};
+use crate::spool::names::Owner;
 use crate::spool::progress::{Closed, Home, Progress, Save, Saved, put_held};
 use crate::spool::rejected::{Filing, Rejection};
 use crate::spool::{Health, Spool, Standing};
@@ -59,6 +60,7 @@ pub struct Books {
     pub closed: Closed,
     /// A restart would need nothing of the log below this.
     pub horizon: u64,
+    owner: Owner,
     file: Handle,
     generation: u64,
     rules: u64,
@@ -70,15 +72,19 @@ pub struct Books {
     horizon_moved_at: Duration,
     hold_not_before: Duration,
     rejected_bytes: u64,
+    /// Beyond this, rejections are only counted.
+    rejected_bytes_max: u64,
     unfiled: Filing,
     filings: Chore,
 }
 
 impl Books {
-    pub fn new(standing: &Standing, rules: u64) -> Self {
+    pub fn new(standing: &Standing, rules: u64, rejected_bytes_max: u64) -> Self {
         Self {
             closed: standing.progress.closed,
             horizon: 0,
+            owner: standing.owner.clone(),
+            rejected_bytes_max,
             file: standing.file.clone(),
             generation: standing.generation,
             rules,
@@ -111,7 +117,38 @@ impl Books {
     }
 
     pub fn file(&mut self, rejection: &Rejection) {
-        self.unfiled.add(rejection);
+        if self.rejected_bytes + self.unfiled.bytes() < self.rejected_bytes_max {
+            self.unfiled.add(rejection);
+        } else {
+            self.unfiled.seqs.push(rejection.seq);
+        }
+    }
+
+    pub fn lose(&mut self, seq: u64, backlog: &mut Backlog, now: Now) {
+        tracing::error!("record {seq} is lost: it has a sound checksum and makes no sense");
+        self.closed.lost += 1;
+        backlog.queue.close(seq, now);
+    }
+
+    pub fn ledger(&self, backlog: &Backlog, spool: &Spool) -> Ledger {
+        // What recovery found counts at once, though it is synced anew before it leaves.
+        let stored = spool.log.durable_end().max(backlog.first_own_seq);
+        Ledger::new(stored, backlog.next_seq, backlog.taken_up(), self.closed)
+    }
+
+    pub fn handle_done(&mut self, done: DestinationDone, backlog: &mut Backlog, now: Now) {
+        match done {
+            DestinationDone::Read(shelf, outcome) => backlog.finish_read(shelf, outcome, now),
+            DestinationDone::Shelved(shelving, outcome) => {
+                backlog.shelves.finish_write(&shelving, outcome, now)
+            }
+            DestinationDone::Saved(saved) => self.finish_save(saved, backlog, now),
+            DestinationDone::Filed(filing, outcome) => {
+                for seq in self.finish_filing(filing, outcome, now) {
+                    backlog.queue.close(seq, now);
+                }
+            }
+        }
     }
 
     pub fn advance(
@@ -121,8 +158,12 @@ impl Books {
         turn: &mut Turn,
         jobs: &mut Vec<Job>,
     ) {
+        let Closed { delivered, left_out, lost, .. } = std::mem::take(&mut backlog.sorting.closed);
+        self.closed.delivered += delivered;
+        self.closed.left_out += left_out;
+        self.closed.lost += lost;
         if !self.unfiled.seqs.is_empty() && self.filings.start(turn) {
-            self.unfiled.offset = self.rejected_bytes;
+            (self.unfiled.owner, self.unfiled.offset) = (self.owner.clone(), self.rejected_bytes);
             jobs.push(Job::File(std::mem::take(&mut self.unfiled)));
         }
         let wants_hold = !self.saves.is_running() && self.wants_hold(backlog, spool, turn);
@@ -186,10 +227,17 @@ impl Books {
             shelves: backlog.shelves.marks(&needed, now),
         };
         let trash = std::mem::take(&mut backlog.shelves.trash);
-        Save { file: self.file.clone(), generation: self.generation, progress, held, trash }
+        Save {
+            owner: self.owner.clone(),
+            file: self.file.clone(),
+            generation: self.generation,
+            progress,
+            held,
+            trash,
+        }
     }
 
-    pub fn finish_save(&mut self, saved: Saved, backlog: &mut Backlog, now: Now) {
+    fn finish_save(&mut self, saved: Saved, backlog: &mut Backlog, now: Now) {
         self.generation = saved.generation;
         backlog.shelves.trash.extend(saved.trash);
         if self.saves.finish("save the progress of delivery", saved.progress, now).is_none() {
@@ -222,12 +270,7 @@ impl Books {
     }
 
     /// Returns the records that are now safely among the rejected.
-    pub fn finish_filing(
-        &mut self,
-        mut filing: Filing,
-        outcome: io::Result<()>,
-        now: Now,
-    ) -> Vec<u64> {
+    fn finish_filing(&mut self, mut filing: Filing, outcome: io::Result<()>, now: Now) -> Vec<u64> {
         if self.filings.finish("keep a rejected record", outcome, now).is_none() {
             filing.append(&mut self.unfiled);
             self.unfiled = filing;

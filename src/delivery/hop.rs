@@ -21,7 +21,7 @@ const WINDOW_MIN: usize = 32;
 const WINDOW_SHARE: usize = 3;
 const LATE_MAX: usize = 16_384;
 /// A rate limit lets this much go at once, so that a late timer costs none of the rate.
-const PACING_LEAD: Duration = Duration::from_millis(20);
+pub const PACING_LEAD: Duration = Duration::from_millis(20);
 /// Timeouts are found by looking at every flight, at most this often.
 const SCAN_GAP: Duration = Duration::from_millis(20);
 

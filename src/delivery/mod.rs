@@ -6,7 +6,9 @@
 mod answer;
 mod backlog;
 mod books;
+mod copier;
 mod flow;
+mod forward;
 mod hop;
 mod outcome;
 mod overload;
@@ -17,15 +19,18 @@ mod redirect;
 mod refusals;
 mod send;
 mod shelves;
+mod sieve;
 mod status;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use tracing::{error, warn};
 
 pub use books::Ledger;
+pub use copier::Copier;
 pub use refusals::Likeness;
 pub use status::Status;
 
@@ -39,7 +44,7 @@ use crate::spool::job::{DestinationDone, Job};
 use crate::spool::progress::FlowKey;
 use crate::spool::read::Chunk;
 use crate::spool::{Spool, Standing};
-use crate::time::{Now, Throttle, Turn};
+use crate::time::{Now, Throttle, Turn, backoff};
 use backlog::{Backlog, UNROUTED};
 use books::Books;
 use overload::Overload;
@@ -49,6 +54,7 @@ use redirect::RedirectCache;
 use refusals::Refusals;
 use status::RouteCounters;
 
+const FIRST_RETRY: Duration = Duration::from_millis(100);
 const CROWDED: &str = "so many realms are put off that the other realms of the route wait too";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,9 +103,11 @@ struct Complaints {
     unreachable: Throttle,
 }
 
-impl Destination {
-    pub const NAME: &str = "default";
+fn retry_wait(attempts: u32, ceiling: Duration, rng: &mut Rng) -> Duration {
+    backoff(FIRST_RETRY, attempts.saturating_sub(1), ceiling).mul_f64(0.5 + rng.f64() / 2.0)
+}
 
+impl Destination {
     /// `withholds_answers` if `is_settled` will be asked about claims with a flow.
     pub fn open(
         config: Arc<config::Diameter>,
@@ -109,13 +117,27 @@ impl Destination {
         disk: &dyn Disk,
         mut rng: Rng,
     ) -> io::Result<Self> {
+        let books = Books::new(&standing, config.routes.rules(), u64::MAX);
+        let refusals = Refusals::load(disk, standing.progress.rejected_bytes)?;
+        let backlog = Backlog::open(
+            config.routes.clone(),
+            config.open_max,
+            standing,
+            withholds_answers,
+            spool,
+            rng.fork(),
+        );
+        Ok(Self { refusals, ..Self::new(config, backlog, books, rng) })
+    }
+
+    fn new(config: Arc<config::Diameter>, backlog: Backlog, books: Books, mut rng: Rng) -> Self {
         let routes = &config.routes.0;
-        Ok(Self {
+        Self {
             news: Vec::new(),
             peers: Peers::new(config.clone(), rng.fork()),
-            books: Books::new(&standing, config.routes.rules()),
-            refusals: Refusals::load(disk, standing.progress.rejected_bytes)?,
-            backlog: Backlog::open(&config, standing, withholds_answers, spool, rng.fork()),
+            books,
+            refusals: Refusals::default(),
+            backlog,
             inquiry: Inquiry::default(),
             redirects: RedirectCache::default(),
             overload: Overload::default(),
@@ -127,7 +149,7 @@ impl Destination {
             complaints: Complaints::default(),
             rng,
             config,
-        })
+        }
     }
 
     pub fn horizon(&self) -> u64 {
@@ -135,9 +157,7 @@ impl Destination {
     }
 
     pub fn ledger(&self, spool: &Spool) -> Ledger {
-        // What recovery found counts at once, though it is synced anew before it leaves.
-        let stored = spool.log.durable_end().max(self.backlog.first_own_seq);
-        Ledger::new(stored, self.backlog.next_seq, self.backlog.taken_up(), self.books.closed)
+        self.books.ledger(&self.backlog, spool)
     }
 
     /// The flow of a request's record, unless all are of one.
@@ -184,18 +204,7 @@ impl Destination {
     }
 
     pub fn handle_done(&mut self, done: DestinationDone, now: Now) {
-        match done {
-            DestinationDone::Read(shelf, outcome) => self.backlog.finish_read(shelf, outcome, now),
-            DestinationDone::Shelved(shelving, outcome) => {
-                self.backlog.shelves.finish_write(&shelving, outcome, now)
-            }
-            DestinationDone::Saved(saved) => self.books.finish_save(saved, &mut self.backlog, now),
-            DestinationDone::Filed(filing, outcome) => {
-                for seq in self.books.finish_filing(filing, outcome, now) {
-                    self.backlog.queue.close(seq, now);
-                }
-            }
-        }
+        self.books.handle_done(done, &mut self.backlog, now);
     }
 
     pub fn endpoint(&self, peer: usize) -> Option<Arc<Endpoint>> {
@@ -233,10 +242,7 @@ impl Destination {
 
     fn take_up(&mut self, spool: &Spool, turn: &mut Turn, jobs: &mut Vec<Job>) {
         self.backlog.advance(&self.reachable, spool, turn, jobs);
-        let sorting = &mut self.backlog.sorting;
-        self.books.closed.lost += std::mem::take(&mut sorting.lost);
-        self.books.closed.delivered += std::mem::take(&mut sorting.copies);
-        self.news.extend(sorting.shelved.drain(..).map(|seq| (seq, News::Delayed)));
+        self.news.extend(self.backlog.sorting.shelved.drain(..).map(|seq| (seq, News::Delayed)));
     }
 
     fn warn_if_jammed(&mut self, now: Now) {
@@ -293,11 +299,15 @@ impl Destination {
         self.is_stopping = true;
     }
 
-    pub fn has_flights(&self) -> bool {
+    fn has_flights(&self) -> bool {
         self.peers.hops.iter().any(|hop| hop.in_flight() > 0)
     }
 
-    pub fn disconnect(&mut self, now: Now) {
+    /// Takes leave once the answers have come, or `is_overdue`.
+    pub fn wind_up(&mut self, is_overdue: bool, now: Now) {
+        if self.has_flights() && !is_overdue {
+            return;
+        }
         for peer in 0..self.peers.hops.len() {
             self.peers[peer].peer.stop(now);
             self.take_peer_events(peer, now);

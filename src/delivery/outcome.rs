@@ -15,9 +15,8 @@ use crate::diameter::{Message, Uri};
 use crate::record::Record;
 use crate::spool::rejected::Rejection;
 use crate::text::printable;
-use crate::time::{Now, backoff};
+use crate::time::Now;
 
-const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Of one answer.
 const REDIRECT_HOSTS_MAX: usize = 8;
 
@@ -215,8 +214,7 @@ impl Destination {
     }
 
     pub(super) fn retry_wait(&mut self, attempts: u32) -> Duration {
-        backoff(FIRST_RETRY, attempts.saturating_sub(1), self.config.settings.reconnect)
-            .mul_f64(0.5 + self.rng.f64() / 2.0)
+        super::retry_wait(attempts, self.config.settings.reconnect, &mut self.rng)
     }
 
     /// RFC 6733 §5.5.4.

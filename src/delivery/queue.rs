@@ -36,6 +36,8 @@ pub struct Pending {
     pub avoid: Option<usize>,
     pub detour: Detour,
     pub suspicion: Suspicion,
+    /// How often a RADIUS server has ignored it, and answered others.
+    pub snubs: u8,
     /// The same for all records of a flow with one Session-Id.
     pub session: u64,
     successor: Option<u64>,
@@ -172,6 +174,7 @@ impl Queue {
             avoid: None,
             detour: Detour::default(),
             suspicion: Suspicion::default(),
+            snubs: 0,
             session,
             successor: None,
         };

@@ -7,6 +7,7 @@ use foldhash::HashSet;
 
 use crate::record::{Record, SessionKey};
 use crate::spool::disk::Disk;
+use crate::spool::names::Owner;
 use crate::spool::rejected;
 
 const REMEMBERED_MAX: usize = 65_536;
@@ -33,6 +34,7 @@ impl Refusals {
         let mut refusals = Self::default();
         rejected::for_each(
             disk,
+            &Owner::Main,
             rejected_bytes.saturating_sub(RELOADED_BYTES)..rejected_bytes,
             |rejection| {
                 if let Some(record) = Record::decode(rejection.seq, rejection.record) {

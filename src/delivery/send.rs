@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use tracing::error;
-
 use super::Destination;
 use super::answer::Identity;
 use super::overload::Target;
@@ -61,9 +59,7 @@ impl Destination {
         let Some((pending, flow)) = self.backlog.queue.peek(key) else { return Step::Drained };
         let seq = pending.record.seq;
         let Some(record) = Record::decode(seq, &pending.record.payload) else {
-            error!("record {seq} is lost: it has a sound checksum and makes no sense");
-            self.books.closed.lost += 1;
-            self.backlog.queue.close(seq, now);
+            self.books.lose(seq, &mut self.backlog, now);
             return Step::Passed;
         };
         // An unusable record is an event, and so the first of its Session-Id.

@@ -11,6 +11,7 @@ use super::shelves::Slot;
 use super::{Destination, Ledger};
 use crate::config::endpoint::Location;
 use crate::spool::Spool;
+use crate::spool::names::Owner;
 use crate::spool::progress::ShelfKey;
 use crate::time::Now;
 
@@ -19,12 +20,20 @@ const REALMS_SHOWN_MAX: usize = 20;
 
 #[derive(Serialize)]
 pub struct Status {
-    pub name: &'static str,
+    pub name: String,
+    pub protocol: Protocol,
     pub ledger: Ledger,
     pub unfit_attributes: u64,
     pub peers: Vec<PeerStatus>,
     pub routes: Vec<RouteStatus>,
     pub overload: Vec<ReportStatus>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Protocol {
+    Diameter,
+    Radius,
 }
 
 #[derive(Default, Serialize)]
@@ -68,7 +77,8 @@ pub struct RealmStatus {
 impl Destination {
     pub fn status(&self, spool: &Spool, now: Now) -> Status {
         Status {
-            name: Self::NAME,
+            name: Owner::Main.name().into(),
+            protocol: Protocol::Diameter,
             ledger: self.ledger(spool),
             unfit_attributes: self.unfit_attributes,
             peers: self.peer_statuses(),

@@ -1,5 +1,6 @@
 //! Runs the engine against real sockets, a real disk and the machine's clocks.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -15,7 +16,7 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use super::discovery;
-use super::engine::{Engine, Output};
+use super::engine::{Engine, Output, PeerId};
 use super::intake::{Intake, Reply};
 use super::link::Link;
 use super::status::{Status, StreamStatus};
@@ -51,13 +52,13 @@ pub enum StartError {
 pub enum Event {
     Done(Done),
     Link {
-        peer: usize,
+        peer: PeerId,
         generation: u64,
         event: LinkEvent,
     },
     /// What an entry of `diameter.peers` now stands for.
     Discovered {
-        entry: usize,
+        entry: PeerId,
         found: Result<Vec<Found>, String>,
     },
     Status(oneshot::Sender<Status>),
@@ -164,19 +165,21 @@ impl Daemon {
             ),
         }
         let lane = |name| spawn_lane(name, disk.clone(), events.clone());
-        for (entry, peer) in config.diameter.peers.iter().enumerate() {
-            if let Location::Discovered(realm) = &peer.location {
-                receivers.spawn(discovery::watch(
-                    entry,
-                    realm.clone(),
-                    config.diameter.application_ids(entry),
-                    events.clone(),
-                ));
+        for (copy, diameter) in config.diameter_sections() {
+            for (index, peer) in diameter.peers.iter().enumerate() {
+                if let Location::Discovered(realm) = &peer.location {
+                    receivers.spawn(discovery::watch(
+                        PeerId { copy, index },
+                        realm.clone(),
+                        diameter.application_ids(index),
+                        events.clone(),
+                    ));
+                }
             }
         }
         let wiring = Wiring {
             lanes: [lane("spool-append")?, lane("spool-read")?, lane("spool-keep")?],
-            links: Vec::new(),
+            links: BTreeMap::new(),
             events,
             engine,
             clock,
@@ -221,7 +224,7 @@ fn bind_streams(config: &Config) -> Result<Vec<streams::Listener>, StartError> {
 /// The most connections that cannot take a file descriptor from the spool.
 fn fit_connections(config: &Config, listeners: usize) -> Result<usize, StartError> {
     let wanted = config.radius.connections.max;
-    match streams::room_for_connections(listeners + config.diameter.peers.len()) {
+    match streams::room_for_connections(listeners + config.peer_count()) {
         Some(0) => Err(StartError::OpenFiles),
         Some(room) if room < wanted => {
             warn!(
@@ -256,7 +259,7 @@ struct Wiring {
     /// By `Lane`.
     lanes: [mpsc::UnboundedSender<Job>; Lane::COUNT],
     /// Grows with the peers that the engine comes to know.
-    links: Vec<Link>,
+    links: BTreeMap<PeerId, Link>,
     events: mpsc::Sender<Event>,
     outlets: Vec<(Arc<Listener>, mpsc::Sender<Vec<Reply>>)>,
     addresses: Vec<SocketAddr>,
@@ -320,7 +323,7 @@ impl Wiring {
         let now = self.clock.now();
         match event {
             Event::Done(done) => self.engine.handle_done(done, now),
-            Event::Link { peer, generation, event } if self.links[peer].is_current(generation) => {
+            Event::Link { peer, generation, event } if self.links[&peer].is_current(generation) => {
                 self.engine.handle_link(peer, event, now);
             }
             Event::Link { .. } => {}
@@ -348,10 +351,9 @@ impl Wiring {
             assert!(self.lanes[job.lane() as usize].send(job).is_ok(), "a spool thread has died");
         }
         for (peer, command) in output.links.drain(..) {
-            while self.links.len() <= peer {
-                self.links.push(Link::new(self.links.len(), self.events.clone()));
-            }
-            self.links[peer].obey(command, self.engine.endpoint(peer));
+            let link =
+                self.links.entry(peer).or_insert_with(|| Link::new(peer, self.events.clone()));
+            link.obey(command, self.engine.endpoint(peer));
         }
         output.replies.sort_by_key(|reply| reply.path.socket);
         while let Some(socket) = output.replies.last().map(|reply| reply.path.socket) {

@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 use tracing::warn;
 
 use super::daemon::Event;
+use super::engine::PeerId;
 use super::link::dns::{self, Resolver};
 use crate::config::endpoint::{Discovery, Found, Transport};
 use crate::diameter::codes::application::RELAY;
@@ -33,9 +34,9 @@ enum Error {
     NoPeer(String, &'static str),
 }
 
-/// Reports what `diameter.peers[entry]` stands for, and again whenever that may have changed.
+/// Reports what an entry of `peers` stands for, and again whenever that may have changed.
 pub async fn watch(
-    entry: usize,
+    entry: PeerId,
     discovery: Arc<Discovery>,
     applications: Vec<u32>,
     events: mpsc::Sender<Event>,
@@ -169,7 +170,7 @@ struct Search<'a> {
 impl<'a> Search<'a> {
     fn new(discovery: &'a Discovery, applications: &'a [u32]) -> Self {
         let wanted = match discovery.access.transport {
-            Transport::Tcp => TCP,
+            Transport::Tcp | Transport::Udp => TCP,
             Transport::Tls(_) => TLS,
             Transport::Sctp => SCTP,
         };

@@ -18,7 +18,7 @@ use super::status::{
 };
 use crate::config::endpoint::{Endpoint, Found};
 use crate::config::{Config, ReplyMode, WhenFull};
-use crate::delivery::{Claim, Destination, Ledger, Likeness};
+use crate::delivery::{Claim, Copier, Destination, Ledger, Likeness};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
 use crate::radius::Packet;
 use crate::radius::cache::RetransmissionCache;
@@ -26,7 +26,8 @@ use crate::radius::verify::Discard;
 use crate::session::{Place, Request, Sessions};
 use crate::spool::disk::Disk;
 use crate::spool::job::{DestinationDone, Done, Job};
-use crate::spool::{Health, OpenError, Spool};
+use crate::spool::names::Owner;
+use crate::spool::{Health, Needs, OpenError, Spool};
 use crate::time::{Now, Throttle, Turn};
 
 const HISTORY_BYTES_MAX: u64 = 8 << 20;
@@ -34,12 +35,24 @@ const HISTORY_BYTES_MAX: u64 = 8 << 20;
 const ANSWERS_WAIT: Duration = Duration::from_secs(1);
 const STOP_WAIT: Duration = Duration::from_secs(3);
 
+/// A peer, or an entry of `peers`, of the main destination or of the copy with this index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PeerId {
+    pub copy: Option<usize>,
+    pub index: usize,
+}
+
+impl PeerId {
+    pub fn main(index: usize) -> Self {
+        Self { copy: None, index }
+    }
+}
+
 #[derive(Default)]
 pub struct Output {
     pub jobs: Vec<Job>,
     pub replies: Vec<Reply>,
-    /// By the index that `Engine::endpoint` takes.
-    pub links: Vec<(usize, LinkCommand)>,
+    pub links: Vec<(PeerId, LinkCommand)>,
 }
 
 pub struct Engine {
@@ -47,6 +60,7 @@ pub struct Engine {
     sessions: Sessions,
     spool: Spool,
     destination: Destination,
+    copiers: Vec<Copier>,
     replies: Replies,
     /// The record that a request became, or a later one of its session.
     retransmissions: RetransmissionCache<u64>,
@@ -70,15 +84,20 @@ impl Engine {
         let host = config.diameter.settings.origin.host.clone();
         let history_bytes = HISTORY_BYTES_MAX.min(config.spool.bytes_max / 16) as usize;
         let mut sessions = Sessions::new(host, config.sessions, history_bytes, rng.fork());
-        let needs_shelves = !config.diameter.routes.is_single_flow();
-        let (spool, standing) = Spool::open(
-            disk,
-            config.spool.bytes_max,
-            needs_shelves,
-            &mut sessions,
-            rng.fork(),
-            now,
-        )?;
+        let needs = Needs {
+            bytes_max: config.spool.bytes_max,
+            has_shelves: !config.diameter.routes.is_single_flow(),
+            counts_usage: config.radius.clients.iter().any(|client| client.policy.counts_usage),
+            copies: config.copies.iter().map(|copy| Owner::Copy(copy.name.clone())).collect(),
+        };
+        let (spool, standing, standings) =
+            Spool::open(disk, &needs, &mut sessions, rng.fork(), now)?;
+        let copiers =
+            Vec::from_iter(
+                config.copies.iter().zip(standings).map(|(copy, standing)| {
+                    Copier::open(copy, &config, standing, &spool, rng.fork())
+                }),
+            );
         let withholds_answers =
             config.radius.clients.iter().any(|client| client.reply == ReplyMode::Delivered);
         Ok(Self {
@@ -90,6 +109,7 @@ impl Engine {
                 disk,
                 rng,
             )?,
+            copiers,
             sessions,
             spool,
             replies: Replies::new(config.radius.reply_wait),
@@ -216,32 +236,43 @@ impl Engine {
         }
     }
 
-    pub fn handle_link(&mut self, peer: usize, event: LinkEvent, now: Now) {
-        self.destination.handle_link(peer, event, now);
+    pub fn handle_link(&mut self, peer: PeerId, event: LinkEvent, now: Now) {
+        match peer.copy {
+            None => self.destination.handle_link(peer.index, event, now),
+            Some(copy) => self.copiers[copy].handle_link(peer.index, event, now),
+        }
     }
 
-    pub fn endpoint(&self, peer: usize) -> Option<Arc<Endpoint>> {
-        self.destination.endpoint(peer)
+    pub fn endpoint(&self, peer: PeerId) -> Option<Arc<Endpoint>> {
+        match peer.copy {
+            None => self.destination.endpoint(peer.index),
+            Some(copy) => self.copiers[copy].endpoint(peer.index),
+        }
     }
 
-    pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>) {
-        self.destination.handle_discovery(entry, found);
+    pub fn handle_discovery(&mut self, entry: PeerId, found: Result<Vec<Found>, String>) {
+        match entry.copy {
+            None => self.destination.handle_discovery(entry.index, found),
+            Some(copy) => self.copiers[copy].handle_discovery(entry.index, found),
+        }
     }
 
     pub fn handle_done(&mut self, done: Done, now: Now) {
+        if let Done::Destination(own) | Done::Copy(_, own) = &done
+            && !matches!(own, DestinationDone::Read(..))
+        {
+            self.spool.expect_other_sizes();
+        }
         let done = match done {
             Done::Spool(done) => done,
-            Done::Destination(done) => {
-                if !matches!(done, DestinationDone::Read(..)) {
-                    self.spool.expect_other_sizes();
-                }
-                return self.destination.handle_done(done, now);
-            }
+            Done::Destination(done) => return self.destination.handle_done(done, now),
+            Done::Copy(copy, done) => return self.copiers[copy].handle_done(done, now),
         };
         let is_prompt =
             self.destination.is_reachable() && !self.destination.has_backlog(&self.spool);
         if let Some(chunk) = self.spool.handle_done(done, now) {
             self.destination.offer(&chunk);
+            self.copiers.iter_mut().for_each(|copier| copier.offer(&chunk));
             self.replies.handle_sync(chunk.seqs.end, is_prompt, &self.destination);
         } else if self.spool.log.is_failing() {
             self.counters.not_stored += self.replies.forget_unsynced();
@@ -252,9 +283,9 @@ impl Engine {
     pub fn advance(&mut self, now: Now, output: &mut Output) -> Option<Duration> {
         let turn = &mut Turn::new(now);
         if let Some(began) = self.stop_began {
-            if !self.destination.has_flights() || turn.is_due(began + ANSWERS_WAIT) {
-                self.destination.disconnect(now);
-            }
+            let is_overdue = turn.is_due(began + ANSWERS_WAIT);
+            self.destination.wind_up(is_overdue, now);
+            self.copiers.iter_mut().for_each(|copier| copier.wind_up(is_overdue, now));
             turn.is_due(began + STOP_WAIT);
         } else if !self.spool.is_busy() {
             let (time, can_store) = (self.spool.time(now), self.spool.can_store());
@@ -262,25 +293,43 @@ impl Engine {
             self.sessions.sweep(time, can_store.then_some(&mut self.spool.log), is_unanswered);
             turn.wake(self.sessions.sweep_due_ms().map(|due_ms| self.spool.uptime_at(due_ms)));
         }
-        self.spool.advance(&self.sessions, self.destination.horizon(), turn, &mut output.jobs);
+        let horizon =
+            self.copiers.iter().map(Copier::horizon).fold(self.destination.horizon(), u64::min);
+        self.spool.advance(&self.sessions, horizon, turn, &mut output.jobs);
         self.sessions.is_cramped = self.spool.is_cramped(&self.sessions);
-        self.destination.advance(&self.spool, turn, &mut output.jobs, &mut output.links);
+        self.advance_delivery(turn, output);
         self.replies.advance(&mut self.destination, turn);
         self.counters.responses += self.replies.earned.len() as u64;
         output.replies.append(&mut self.replies.earned);
         turn.wake_at
     }
 
+    fn advance_delivery(&mut self, turn: &mut Turn, output: &mut Output) {
+        let (mut jobs, mut links) = (Vec::new(), Vec::new());
+        self.destination.advance(&self.spool, turn, &mut output.jobs, &mut links);
+        output.links.extend(links.drain(..).map(|(index, command)| (PeerId::main(index), command)));
+        for (copy, copier) in self.copiers.iter_mut().enumerate() {
+            copier.advance(&self.spool, self.destination.horizon(), turn, &mut jobs, &mut links);
+            output.jobs.extend(jobs.drain(..).map(|job| Job::OfCopy(copy, job.into())));
+            let peer = |index| PeerId { copy: Some(copy), index };
+            output.links.extend(links.drain(..).map(|(index, command)| (peer(index), command)));
+        }
+    }
+
     /// Takes no more requests, finishes what is in hand, and takes leave of the peers.
     pub fn stop(&mut self, now: Now) {
         self.stop_began.get_or_insert(now.uptime);
         self.destination.stop_sending();
+        self.copiers.iter_mut().for_each(Copier::stop_sending);
     }
 
     pub fn is_stopped(&self, now: Now) -> bool {
         let is_synced = self.spool.log.durable_end() == self.spool.log.next_seq();
         self.stop_began.is_some_and(|began| {
-            is_synced && self.destination.is_stopped(&self.spool) || now.uptime >= began + STOP_WAIT
+            is_synced
+                && self.destination.is_stopped(&self.spool)
+                && self.copiers.iter().all(|copier| copier.is_stopped(&self.spool))
+                || now.uptime >= began + STOP_WAIT
         })
     }
 
@@ -295,7 +344,10 @@ impl Engine {
             running: true,
             uptime_seconds: now.uptime.as_secs(),
             ledger: self.ledger(),
-            destinations: vec![self.destination.status(&self.spool, now)],
+            destinations: [self.destination.status(&self.spool, now)]
+                .into_iter()
+                .chain(self.copiers.iter().map(|copier| copier.status(&self.spool, now)))
+                .collect(),
             spool: SpoolStatus { health: self.spool.health(), sizes: self.spool.sizes() },
             radius: RadiusStatus {
                 listen: Vec::new(),

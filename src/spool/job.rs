@@ -36,11 +36,14 @@ pub enum Job {
     Checkpoint(Piece),
     Remove(Vec<String>),
     Survey,
+    /// One of the copy with this index.
+    OfCopy(usize, Box<Self>),
 }
 
 pub enum Done {
     Spool(SpoolDone),
     Destination(DestinationDone),
+    Copy(usize, DestinationDone),
 }
 
 pub enum SpoolDone {
@@ -63,12 +66,17 @@ impl Job {
         match self {
             Self::Append(_) => Lane::Append,
             Self::Read(_) => Lane::Read,
+            Self::OfCopy(_, job) => job.lane(),
             _ => Lane::Keep,
         }
     }
 
     pub fn run(self, disk: &dyn Disk) -> Done {
         match self {
+            Self::OfCopy(index, job) => match job.run(disk) {
+                Done::Destination(done) => Done::Copy(index, done),
+                done => done,
+            },
             Self::Append(mut append) => {
                 let outcome = append.run(disk);
                 Done::Spool(SpoolDone::Appended(append, outcome))

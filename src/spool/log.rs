@@ -144,6 +144,10 @@ impl Log {
         self.durable_end
     }
 
+    pub(super) fn first_seq(&self) -> u64 {
+        self.segments.front().map_or(0, |first| first.name.first_seq)
+    }
+
     pub fn next_seq(&self) -> u64 {
         self.next_seq
     }
@@ -164,6 +168,17 @@ impl Log {
     /// The size of the segments that hold nothing from `seq` on.
     pub fn bytes_below(&self, seq: u64) -> u64 {
         self.segments.iter().take(self.index_of(seq)).map(|segment| segment.bytes).sum()
+    }
+
+    /// The first record of the latest segments that hold nothing from `seq` on, and fit in `bytes`.
+    pub(super) fn reach_back(&self, seq: u64, mut bytes: u64) -> u64 {
+        let mut index = self.index_of(seq);
+        while let Some(left) =
+            index.checked_sub(1).and_then(|before| bytes.checked_sub(self.segments[before].bytes))
+        {
+            (index, bytes) = (index - 1, left);
+        }
+        self.segments.get(index).map_or(0, |segment| segment.name.first_seq)
     }
 
     fn index_of(&self, seq: u64) -> usize {

@@ -25,7 +25,7 @@ use serde::Serialize;
 use tracing::{error, info, warn};
 
 pub use log::Log;
-pub use recover::{FORMAT_VERSION, inspect};
+pub use recover::{FORMAT_VERSION, Needs, inspect};
 pub use standing::Standing;
 
 use crate::session::Sessions;
@@ -45,6 +45,9 @@ const SESSION_BYTES: u64 = 160;
 /// So few are kept however small the filesystem is.
 const CRAMPED_SESSIONS_MIN: usize = 1000;
 const WARN_PERCENT: u64 = 80;
+/// What copies leave free, as it takes a moment to reclaim the records that they give up.
+const HEADROOM_PERCENT: u64 = 5;
+const HEADROOM_SEGMENTS: u64 = 3;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -136,6 +139,19 @@ impl Spool {
     /// Smaller than a segment, as many shelves may each have a file that is partly spent.
     pub fn shelf_file_bytes(&self) -> u64 {
         self.space.segment_bytes() / 4
+    }
+
+    /// `spool.max_size`, or the room on the filesystem if that is less.
+    pub fn capacity(&self) -> u64 {
+        self.space.capacity()
+    }
+
+    /// The oldest record that a copy may keep, if the main destination needs those from `horizon` on.
+    pub fn keep_from(&self, horizon: u64, bytes_max: u64) -> u64 {
+        let headroom = (self.allowance.bytes / 100 * HEADROOM_PERCENT)
+            .max(HEADROOM_SEGMENTS * self.space.segment_bytes());
+        let needed = self.record_bytes() - self.log.bytes_below(horizon) + headroom;
+        self.log.reach_back(horizon, self.allowance.bytes.saturating_sub(needed).min(bytes_max))
     }
 
     pub fn health(&self) -> Health {
@@ -277,7 +293,7 @@ impl Spool {
             Health::Full if side_file_bytes > bytes.max(1 << 20) => error!(
                 side_file_bytes,
                 "the spool is full of rejected records, at the limit of {limit}: no new record is stored until you raise it, or save and delete {}",
-                names::REJECTED
+                names::Owner::Main.rejected()
             ),
             Health::Full => {
                 error!(bytes, "the spool is full, at the limit of {limit}: no new record is stored")

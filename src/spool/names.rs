@@ -1,5 +1,7 @@
 //! The names of the spool's files. A file with any other name is never touched.
 
+use std::sync::Arc;
+
 pub const FORMAT: &str = "format";
 pub const CHECKPOINT: &str = "sessions";
 pub const CHECKPOINT_DRAFT: &str = "sessions.tmp";
@@ -7,10 +9,57 @@ pub const CHECKPOINT_DRAFT: &str = "sessions.tmp";
 pub const DRAFT: &str = ".tmp";
 pub const DAMAGED: &str = "damaged-";
 
-// These three belong to a destination. The one that `diameter.peers` makes is called `default`.
-pub const PROGRESS: &str = "default.progress";
-pub const REJECTED: &str = "default.rejected";
-pub const HELD: &str = "default.held";
+/// The destination that a progress, its held records and its rejections belong to.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Owner {
+    /// The one that `diameter.peers` makes.
+    #[default]
+    Main,
+    Copy(Arc<str>),
+}
+
+const MAIN: &str = "default";
+const COPY_PREFIX: &str = "copy-";
+const ENDINGS: [&str; 3] = ["progress", "held", "rejected"];
+
+pub fn is_copy_name(name: &str) -> bool {
+    let is_plain = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
+    (1..=64).contains(&name.len()) && name.bytes().all(is_plain) && name != MAIN
+}
+
+impl Owner {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Main => MAIN,
+            Self::Copy(name) => name,
+        }
+    }
+
+    fn file(&self, ending: &str) -> String {
+        let prefix = if *self == Self::Main { "" } else { COPY_PREFIX };
+        format!("{prefix}{}.{ending}", self.name())
+    }
+
+    pub fn progress(&self) -> String {
+        self.file(ENDINGS[0])
+    }
+
+    pub fn held(&self) -> String {
+        self.file(ENDINGS[1])
+    }
+
+    pub fn rejected(&self) -> String {
+        self.file(ENDINGS[2])
+    }
+
+    pub fn of_file(name: &str) -> Option<Self> {
+        let (stem, _) = name.split_once('.').filter(|(_, ending)| ENDINGS.contains(ending))?;
+        match stem.strip_prefix(COPY_PREFIX) {
+            Some(copy) => is_copy_name(copy).then(|| Self::Copy(copy.into())),
+            None => (stem == MAIN).then_some(Self::Main),
+        }
+    }
+}
 
 /// A file of the log, or of a shelf, which has indices for sequence numbers. It holds the records from `first_seq` to the next segment's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,5 +107,5 @@ pub fn is_draft(name: &str) -> bool {
 
 /// Whether the file counts against `spool.max_size` and is neither a segment nor a checkpoint.
 pub fn is_side_file(name: &str) -> bool {
-    [PROGRESS, REJECTED, HELD].contains(&name) || name.starts_with(DAMAGED)
+    Owner::of_file(name).is_some() || name.starts_with(DAMAGED)
 }

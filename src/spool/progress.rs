@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::disk::{self, Disk, Handle, optional};
 use super::frame::{self, kind};
-use super::names::{HELD, PROGRESS};
+use super::names::Owner;
 use super::scan::Scanner;
 use crate::codec::{Fields, Put};
 use crate::time::SpoolTime;
@@ -210,18 +210,19 @@ impl Progress {
     }
 
     /// Makes the file, with generations 0 and 1.
-    pub(super) fn create(&self, disk: &dyn Disk) -> io::Result<Handle> {
+    pub(super) fn create(&self, disk: &dyn Disk, owner: &Owner) -> io::Result<Handle> {
         let slots = [0, 1].map(|generation| {
             let mut slot = self.frame(generation);
             slot.resize(SLOT_BYTES as usize, 0);
             slot
         });
-        disk::replace(disk, PROGRESS, &slots.concat())
+        disk::replace(disk, &owner.progress(), &slots.concat())
     }
 }
 
 /// Writes both slots in turn, so that one can tear or rot and the other still fits the log.
 pub struct Save {
+    pub owner: Owner,
     pub file: Handle,
     /// Of the last slot that was written.
     pub generation: u64,
@@ -248,10 +249,10 @@ impl Save {
         }
         let held = self.held.filter(|_| progress.is_ok()).map(|mut frames| {
             if frames.is_empty() {
-                return optional(disk.remove(HELD)).map(drop);
+                return optional(disk.remove(&self.owner.held())).map(drop);
             }
             frame::seal(&mut frames, 0);
-            disk::replace(disk, HELD, &frames).map(drop)
+            disk::replace(disk, &self.owner.held(), &frames).map(drop)
         });
         Saved { generation: self.generation, progress, held, trash: self.trash }
     }

@@ -4,29 +4,44 @@ use std::io;
 use std::ops::Range;
 
 use fastrand::Rng;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::checkpoint::{self, Checkpoints};
 use super::disk::{self, Disk, optional};
 use super::frame::kind;
 use super::log::{Log, Segment};
-use super::names::{self, SegmentName};
+use super::names::{self, Owner, SegmentName};
 use super::progress::Progress;
 use super::scan::Scanner;
 use super::space::{Space, Survey};
-use super::standing::{Standing, guess_progress};
+use super::standing::{self, Standing};
 use super::{OpenError, Spool};
 use crate::record::Record;
 use crate::session::{CLOCK_SET_SECS, Sessions};
 use crate::time::{Now, SpoolTime, secs};
 
-/// Format 2 is format 1 with shelves.
-pub const FORMAT_VERSION: u32 = 2;
+/// Format 2 adds shelves to format 1, and format 3 the sessions' usage.
+pub const FORMAT_VERSION: u32 = 3;
 const FORMAT_PREFIX: &str = "radiam spool format ";
 /// Far enough from zero that subtracting any sane Acct-Delay-Time leaves a time.
 const CLOCK_START_MS: u64 = 1 << 39;
 /// Limits what one wrong wall clock can add to the spool's clock.
 const DOWNTIME_MS_MAX: u64 = 90 * 86_400 * 1000;
+
+/// What the configuration asks of the spool.
+pub struct Needs {
+    pub bytes_max: u64,
+    pub has_shelves: bool,
+    pub counts_usage: bool,
+    pub copies: Vec<Owner>,
+}
+
+impl Needs {
+    /// The oldest that will do, so that going back to an earlier release stays possible.
+    fn format(&self) -> u32 {
+        if self.counts_usage { 3 } else { 1 + u32::from(self.has_shelves) }
+    }
+}
 
 /// Refuses a spool that this version cannot read. Returns its format, 0 if it is new, and its segments.
 fn check_format(disk: &dyn Disk) -> Result<(u32, Vec<Segment>), OpenError> {
@@ -67,16 +82,42 @@ fn unmarked_tail(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Range<u64>
     Ok(tail)
 }
 
-/// The number of records stored and the destination's progress, without writing or locking.
-pub fn inspect(disk: &dyn Disk) -> Result<(u64, Progress), OpenError> {
-    let (1.., segments) = check_format(disk)? else { return Ok((0, Progress::default())) };
-    let saved = optional(disk.open(names::PROGRESS))?
-        .map(|file| Progress::load(&file))
-        .transpose()?
-        .flatten();
-    let progress =
-        saved.map_or_else(|| guess_progress(disk, &segments), |(_, progress)| Ok(progress))?;
-    Ok((unmarked_tail(disk, &segments)?.end.max(progress.durable_end), progress))
+/// Those that the spool has a progress of, whether they are configured or not.
+fn known_copies(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Vec<(Owner, Progress)>> {
+    let files = disk.list()?;
+    let mut owners = Vec::from_iter(files.iter().filter_map(|(name, _)| {
+        Owner::of_file(name).filter(|owner| *owner != Owner::Main && owner.progress() == *name)
+    }));
+    owners.sort();
+    let with_progress = |owner| standing::peek(disk, &owner, segments).map(|own| (owner, own));
+    owners.into_iter().map(with_progress).collect()
+}
+
+/// The number of records stored and each destination's progress, the main one's first, without
+/// writing or locking.
+pub fn inspect(disk: &dyn Disk) -> Result<(u64, Vec<(Owner, Progress)>), OpenError> {
+    let (1.., segments) = check_format(disk)? else { return Ok((0, vec![Default::default()])) };
+    let mut all = vec![(Owner::Main, standing::peek(disk, &Owner::Main, &segments)?)];
+    all.extend(known_copies(disk, &segments)?);
+    let ends = all.iter().map(|(_, progress)| progress.durable_end);
+    Ok((ends.fold(unmarked_tail(disk, &segments)?.end, u64::max), all))
+}
+
+/// Forgets a copy that has left the configuration, unless it was still owed records.
+fn retire(disk: &dyn Disk, owner: &Owner, progress: &Progress) -> io::Result<()> {
+    let pending = progress.durable_end.saturating_sub(progress.next_seq) + progress.taken_up();
+    if pending == 0 {
+        optional(disk.remove(&owner.held()))?;
+        return disk.remove(&owner.progress());
+    }
+    warn!(
+        copy = owner.name(),
+        pending,
+        "the copy is no longer configured, and the spool keeps no records for it: configure it again soon, or delete {} and {}",
+        owner.progress(),
+        owner.held()
+    );
+    Ok(())
 }
 
 #[derive(Default)]
@@ -149,18 +190,17 @@ fn resume_clock(last: SpoolTime, now: Now) -> u64 {
 }
 
 impl Spool {
-    /// Restores `sessions` too. The caller must hold the lock.
+    /// Restores `sessions` too, and gives the standings of the main destination and of the copies.
+    /// The caller must hold the lock.
     pub fn open(
         disk: &dyn Disk,
-        bytes_max: u64,
-        needs_shelves: bool,
+        needs: &Needs,
         sessions: &mut Sessions,
         rng: Rng,
         now: Now,
-    ) -> Result<(Self, Standing), OpenError> {
+    ) -> Result<(Self, Standing, Vec<Standing>), OpenError> {
         let (found, segments) = check_format(disk)?;
-        // The oldest format that will do, so that going back to an earlier release stays possible.
-        let needed = if needs_shelves { 2 } else { 1 };
+        let needed = needs.format();
         if found < needed {
             disk::replace(disk, names::FORMAT, format!("{FORMAT_PREFIX}{needed}\n").as_bytes())?;
         }
@@ -170,7 +210,8 @@ impl Spool {
         // What follows trusts the names that it sees, which a killed process may not have synced.
         disk.sync_dir()?;
 
-        let mut standing = Standing::open(disk, &segments)?;
+        let mut standing = Standing::open(disk, Owner::Main, &segments)?;
+        let known = known_copies(disk, &segments)?;
         let progress = &standing.progress;
         let loaded = checkpoint::load(disk, sessions)?;
         if loaded.is_damaged {
@@ -178,6 +219,7 @@ impl Spool {
         }
         let committed =
             unmarked_tail(disk, &segments)?.start.max(progress.durable_end).max(loaded.end_seq);
+        let committed = known.iter().map(|(_, copy)| copy.durable_end).fold(committed, u64::max);
         let replay = Replay::run(disk, &segments, loaded.replay_from..committed, sessions)?;
         let times = [progress.time, loaded.time, replay.time];
         let clock_ms = resume_clock(
@@ -190,11 +232,26 @@ impl Spool {
             loaded.is_damaged,
         );
 
+        for (owner, progress) in known.iter().filter(|(owner, _)| !needs.copies.contains(owner)) {
+            retire(disk, owner, progress)?;
+        }
+        let mut copies = Vec::new();
+        for owner in &needs.copies {
+            if known.iter().all(|(known, _)| known != owner) {
+                standing::begin(disk, owner, committed)?;
+            }
+            copies.push(Standing::open(disk, owner.clone(), &segments)?);
+        }
+
         let log = Log::new(segments, committed..replay.next_seq, replay.tail, rng);
         standing.load(disk, &log)?;
+        for copy in &mut copies {
+            copy.load(disk, &log)?;
+            copy.catch_up(&log);
+        }
         let pending = replay.next_seq - standing.progress.next_seq + standing.taken_up();
         info!(pending, sessions = sessions.remembered(), "the spool is open");
-        let space = Space { bytes_max, survey: Survey::take(disk)? };
+        let space = Space { bytes_max: needs.bytes_max, survey: Survey::take(disk)? };
         let clock_at_start_ms = clock_ms - now.uptime.as_millis() as u64;
         let spool = Self::new(
             log,
@@ -203,6 +260,6 @@ impl Spool {
             sessions,
             clock_at_start_ms,
         );
-        Ok((spool, standing))
+        Ok((spool, standing, copies))
     }
 }

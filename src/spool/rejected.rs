@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::disk::{Disk, optional};
 use super::frame::{self, kind};
-use super::names::REJECTED;
+use super::names::Owner;
 use super::scan::Scanner;
 use crate::codec::{Fields, Put};
 
@@ -42,6 +42,7 @@ impl<'a> Rejection<'a> {
 /// Rejections to be written at `offset`, over anything that an interrupted attempt left there.
 #[derive(Default)]
 pub struct Filing {
+    pub owner: Owner,
     pub offset: u64,
     pub seqs: Vec<u64>,
     frames: Vec<u8>,
@@ -67,8 +68,12 @@ impl Filing {
     }
 
     pub(super) fn run(&mut self, disk: &dyn Disk) -> io::Result<()> {
+        if self.frames.is_empty() {
+            return Ok(());
+        }
         frame::seal(&mut self.frames, 0);
-        let file = optional(disk.open(REJECTED))?.map_or_else(|| disk.create(REJECTED), Ok)?;
+        let name = self.owner.rejected();
+        let file = optional(disk.open(&name))?.map_or_else(|| disk.create(&name), Ok)?;
         file.write_all_at(&self.frames, self.offset)?;
         file.sync()?;
         disk.sync_dir()
@@ -78,10 +83,11 @@ impl Filing {
 /// Visits the rejections within `offsets` of the file, oldest first.
 pub fn for_each(
     disk: &dyn Disk,
+    owner: &Owner,
     offsets: Range<u64>,
     mut visit: impl FnMut(Rejection) -> io::Result<()>,
 ) -> io::Result<()> {
-    let Some(file) = optional(disk.open(REJECTED))? else { return Ok(()) };
+    let Some(file) = optional(disk.open(&owner.rejected()))? else { return Ok(()) };
     let mut scanner = Scanner::new(file, 0, offsets)?;
     while let Some(frame) = scanner.next_frame()? {
         let rejection =

@@ -3,6 +3,7 @@
 mod balance;
 mod captures;
 mod commands;
+mod copies;
 mod diameter;
 mod field;
 mod harness;

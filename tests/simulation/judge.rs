@@ -43,7 +43,7 @@ impl Subject {
     }
 }
 
-fn identity(message: &Message) -> Identity {
+pub fn identity(message: &Message) -> Identity {
     let session_id = String::from_utf8(message.find(avp::SESSION_ID).unwrap().data.into()).unwrap();
     (session_id, message.find(avp::ACCOUNTING_RECORD_NUMBER).unwrap().unsigned32().unwrap())
 }
@@ -64,7 +64,7 @@ pub struct Judge {
     end_to_ends: HashSet<u32>,
     highest_accepted: HashMap<String, u32>,
     accepted: HashSet<Subject>,
-    answered: HashSet<usize>,
+    pub answered: HashSet<usize>,
 }
 
 impl Judge {
@@ -151,6 +151,13 @@ impl Judge {
         Ok(())
     }
 
+    /// A copy has billed `subject` under this identity.
+    pub fn check_copy(&self, identity: &Identity, subject: Subject) -> Verdict {
+        let is_same = self.sightings.get(identity).is_none_or(|main| main.subject == subject);
+        ensure!(is_same, "one identity, two records: the copy has {identity:?} for {subject:?}");
+        Ok(())
+    }
+
     pub fn see_ledger(&self, ledger: Ledger) -> Verdict {
         let Ledger { stored, delivered, pending, rejected, left_out, lost } = ledger;
         ensure!(
@@ -173,8 +180,9 @@ impl Judge {
         scenario: &Scenario,
         fleet: &Fleet,
     ) -> Verdict {
+        let (owner, progress) = inspect(disk).unwrap().1.remove(0);
         let (mut kept, mut kept_count) = (HashSet::new(), 0);
-        rejected::for_each(disk, 0..inspect(disk).unwrap().1.rejected_bytes, |rejection| {
+        rejected::for_each(disk, &owner, 0..progress.rejected_bytes, |rejection| {
             let record = Record::decode(rejection.seq, rejection.record).unwrap();
             let id = str::from_utf8(record.packet.attributes().first(CONNECT_INFO).unwrap())
                 .unwrap()

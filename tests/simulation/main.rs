@@ -2,6 +2,7 @@
 //!
 //! `RADIAM_SEEDS` chooses the seeds: `0..20000` for many, or `1234` to replay one with its log.
 
+mod copies;
 mod disk;
 mod judge;
 mod nas;

@@ -46,6 +46,7 @@ pub struct Scenario {
     pub is_calm: bool,
     /// A last entry of the peers stands for those that DNS names, which come and go.
     pub has_discovery: bool,
+    pub has_copies: bool,
     pub reply: &'static str,
     pub peers: usize,
     peer_options: &'static str,
@@ -84,6 +85,7 @@ impl Scenario {
             } else {
                 [128, 256, 1024][rng.usize(..3)]
             },
+            has_copies: rng.u8(..4) == 0,
             reply: ["auto", "auto", "stored", "delivered"][rng.usize(..4)],
             peers: rng.usize(1..=3),
             peer_options: ["", "", "weight: 1", "rate_limit: 200", "weight: 2, rate_limit: 100"]
@@ -144,7 +146,9 @@ diameter:
 spool: {{dir: unused}}
 sessions: {{idle_timeout: {idle_timeout}, max: {sessions_max}}}
 {routes}
+{copies}
 ",
+            copies = if self.has_copies { crate::copies::CONFIG } else { "" },
             reply = self.reply,
             has_expiry = self.has_expiry,
             window = self.window,

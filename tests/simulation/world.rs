@@ -11,12 +11,13 @@ use radiam::delivery::Ledger;
 use radiam::diameter::Message;
 use radiam::diameter::codes::{avp, command, flag};
 use radiam::diameter::peer::{LinkCommand, LinkEvent};
-use radiam::gateway::engine::{Engine, Output};
+use radiam::gateway::engine::{Engine, Output, PeerId};
 use radiam::gateway::intake::{Intake, Path};
 use radiam::spool::job::{Done, Job, Lane};
 use radiam::spool::names;
 use radiam::time::Now;
 
+use crate::copies::Copies;
 use crate::disk::SimulatedDisk;
 use crate::judge::{Judge, Subject, Verdict, ensure};
 use crate::nas::{Fleet, Nature};
@@ -27,6 +28,8 @@ const HEALING_MAX: Duration = Duration::from_secs(180);
 const STEPS_MAX: u64 = 3_000_000;
 /// For the peers of the configuration, those of DNS, and those that are leaving.
 const WIRES_MAX: usize = 16;
+/// The wires after those.
+const COPY_PEERS: [(usize, usize); 3] = [(0, 0), (1, 0), (1, 1)];
 const SOCKET_DATAGRAMS_MAX: usize = 300;
 
 enum Event {
@@ -90,6 +93,7 @@ pub struct World {
     disk: SimulatedDisk,
     fleet: Fleet,
     judge: Judge,
+    copies: Copies,
     wires: Vec<Wire>,
     process: Option<Process>,
     life: u32,
@@ -116,7 +120,8 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Result<Summary, String> {
         disk: SimulatedDisk::new(rng.fork()),
         fleet: Fleet::new(&scenario, rng.fork()),
         judge: Judge::default(),
-        wires: (0..WIRES_MAX).map(wire).collect(),
+        copies: Copies::default(),
+        wires: (0..WIRES_MAX + COPY_PEERS.len()).map(wire).collect(),
         process: None,
         life: 0,
         now: Duration::ZERO,
@@ -127,7 +132,18 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Result<Summary, String> {
         scenario,
         rng,
     };
+    // Half of the copies' servers begin dead, so that they fall far behind.
+    for wire in world.wires[WIRES_MAX..].iter_mut().filter(|_| world.rng.bool()) {
+        wire.mood = Mood::Down;
+    }
     world.play().map_err(|cause| format!("{cause}\nat {:?} in {:?}", world.now, world.scenario))
+}
+
+fn peer_of(wire: usize) -> PeerId {
+    match wire.checked_sub(WIRES_MAX).map(|index| COPY_PEERS[index]) {
+        Some((copy, index)) => PeerId { copy: Some(copy), index },
+        None => PeerId::main(wire),
+    }
 }
 
 impl World {
@@ -174,6 +190,9 @@ impl World {
         });
         ensure!(waiting.is_none(), "record {waiting:?} is never answered");
         self.judge.conclude(ledger, &self.disk, &self.scenario, &self.fleet)?;
+        let status = self.process.as_ref().unwrap().engine.status(self.clocks());
+        let ledgers = Vec::from_iter(status.destinations[1..].iter().map(|copy| copy.ledger));
+        self.copies.conclude(&ledgers, &self.judge, &self.scenario)?;
         let log = radiam::spool::disk::Disk::list(&self.disk)
             .unwrap()
             .into_iter()
@@ -260,6 +279,11 @@ impl World {
         if self.rng.u8(..3) == 0 {
             self.discover();
         }
+        if self.rng.u8(..4) == 0 {
+            let moods = [Mood::Healthy, Mood::Down, Mood::Frozen, Mood::Forgetful, Mood::Busy];
+            self.wires[WIRES_MAX + self.rng.usize(..COPY_PEERS.len())].mood =
+                moods[self.rng.usize(..moods.len())];
+        }
         let connection = self.wires[peer].connection;
         match self.rng.u8(..24) {
             0..2 if self.process.is_some() => self.crash(),
@@ -306,7 +330,10 @@ impl World {
 
     fn discover(&mut self) {
         if let Some(process) = self.process.as_mut().filter(|_| self.scenario.has_discovery) {
-            process.engine.handle_discovery(self.scenario.peers, server::look_up(&mut self.rng));
+            process.engine.handle_discovery(
+                PeerId::main(self.scenario.peers),
+                server::look_up(&mut self.rng),
+            );
         }
     }
 
@@ -317,7 +344,7 @@ impl World {
             disk.file_names().into_iter().filter(|name| name.ends_with(".log")).collect();
         files.truncate(files.len().saturating_sub(2));
         files.extend(disk.file_names().into_iter().filter(|name| name.ends_with(".shelf")));
-        files.extend([names::CHECKPOINT, names::HELD].map(String::from));
+        files.extend([names::CHECKPOINT.into(), names::Owner::Main.held()]);
         disk.rot(&files[self.rng.usize(..files.len())]);
     }
 
@@ -371,9 +398,9 @@ impl World {
             Inside::Done(done) => process.engine.handle_done(*done, now),
             Inside::Link { peer, connection, event }
                 if connection == self.wires[peer].connection
-                    && process.engine.endpoint(peer).is_some() =>
+                    && process.engine.endpoint(peer_of(peer)).is_some() =>
             {
-                process.engine.handle_link(peer, event, now);
+                process.engine.handle_link(peer_of(peer), event, now);
             }
             Inside::Link { .. } => {}
             Inside::Run(job) => {
@@ -429,10 +456,23 @@ impl World {
             }
         }
         for (peer, command) in output.links {
-            self.obey(peer, command)?;
+            let wire = (0..self.wires.len()).find(|&wire| peer_of(wire) == peer).unwrap();
+            match peer.copy {
+                None => self.obey(wire, command)?,
+                Some(copy) => self.obey_copy(copy, wire, command)?,
+            }
         }
         if is_stopped {
             self.crash();
+        }
+        Ok(())
+    }
+
+    fn obey_copy(&mut self, copy: usize, peer: usize, command: LinkCommand) -> Verdict {
+        self.wires[peer].connection += u64::from(!matches!(command, LinkCommand::Write(_)));
+        let Wire { mood, connection, .. } = self.wires[peer];
+        for event in self.copies.serve(copy, command, mood, &self.fleet, &mut self.rng)? {
+            self.send_to_gateway(peer, connection, Duration::from_millis(1), event);
         }
         Ok(())
     }

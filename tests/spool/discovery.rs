@@ -10,8 +10,10 @@ use crate::rig::Rig;
 fn discover(rig: &mut Rig, host: &str) {
     let access = Access { transport: Transport::Tcp, locals: Vec::new(), dns_servers: Vec::new() };
     let endpoint = Endpoint { host: host.into(), port: 3868, other_hosts: Vec::new(), access };
-    rig.engine
-        .handle_discovery(0, Ok(vec![Found { endpoint: endpoint.into(), rank: 0, weight: 1 }]));
+    rig.engine.handle_discovery(
+        radiam::gateway::engine::PeerId::main(0),
+        Ok(vec![Found { endpoint: endpoint.into(), rank: 0, weight: 1 }]),
+    );
     rig.run_for(Duration::from_secs(3));
 }
 

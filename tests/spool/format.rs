@@ -45,7 +45,7 @@ fn check_sample(sample: &Path) -> String {
 
     let mut reasons = Vec::new();
     let disk = radiam::spool::disk::Directory::read_only(dir.path()).unwrap();
-    radiam::spool::rejected::for_each(&disk, 0..u64::MAX, |rejection| {
+    radiam::spool::rejected::for_each(&disk, &Default::default(), 0..u64::MAX, |rejection| {
         reasons.push((
             rejection.seq,
             radiam::diameter::Message::parse(rejection.answer).unwrap().result_code(),
@@ -83,7 +83,7 @@ fn a_spool_of_format_1_opens_whole() {
 
 #[test]
 fn a_spool_of_a_newer_or_unknown_format_is_refused_untouched() {
-    for text in [Some("radiam spool format 3\n"), Some("something else\n"), None] {
+    for text in [Some("radiam spool format 4\n"), Some("something else\n"), None] {
         let dir = tempdir().unwrap();
         Rig::open(dir.path()).unwrap().send(0..10);
         fs::write(dir.path().join("sessions.tmp"), "a draft, which opening would remove").unwrap();
@@ -95,7 +95,7 @@ fn a_spool_of_a_newer_or_unknown_format_is_refused_untouched() {
                 assert_eq!(text, Some(&*format!("radiam spool format {version}\n")))
             }
             error => assert!(
-                matches!(error, OpenError::NoFormat) && text != Some("radiam spool format 3\n"),
+                matches!(error, OpenError::NoFormat) && text != Some("radiam spool format 4\n"),
                 "{error}"
             ),
         }

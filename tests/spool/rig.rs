@@ -11,7 +11,7 @@ use radiam::diameter::Message;
 use radiam::diameter::base::{Origin, put_capabilities};
 use radiam::diameter::codes::{avp, command};
 use radiam::diameter::peer::{LinkCommand, LinkEvent};
-use radiam::gateway::engine::{Engine, Output};
+use radiam::gateway::engine::{Engine, Output, PeerId};
 use radiam::gateway::intake::{self, Intake};
 use radiam::radius::authenticator::ZEROS;
 use radiam::radius::{PacketWriter, Secret, attr, code, status};
@@ -54,6 +54,9 @@ pub struct Rig {
     pub overload: Option<(u32, u32, u32)>,
     /// The ACRs that were answered with success.
     pub accepted: Vec<Acr>,
+    /// These two are the same for the server of a copy.
+    pub copy_server: Option<fn(u32) -> u32>,
+    pub copied: Vec<Acr>,
     pub responses: usize,
     /// The server takes ACRs in, and does not answer them.
     pub withholds_acas: bool,
@@ -96,6 +99,8 @@ impl Rig {
             server: None,
             overload: None,
             accepted: Vec::new(),
+            copy_server: None,
+            copied: Vec::new(),
             responses: 0,
             withholds_acas: false,
             requests: 0,
@@ -163,9 +168,13 @@ impl Rig {
         arrived
     }
 
-    fn serve(&mut self, peer: usize, command: LinkCommand) -> Vec<LinkEvent> {
+    fn serve(
+        &mut self,
+        PeerId { copy, index: peer }: PeerId,
+        command: LinkCommand,
+    ) -> Vec<LinkEvent> {
         let local = IpAddr::from([192, 0, 2, 2]);
-        let (bytes, result_for) = match (command, self.server) {
+        let (bytes, result_for) = match (command, copy.map_or(self.server, |_| self.copy_server)) {
             (LinkCommand::Close, _) => return vec![],
             (_, None) => return vec![LinkEvent::Failed("down".into())],
             (LinkCommand::Connect, _) => return vec![LinkEvent::Connected(local.into())],
@@ -205,7 +214,8 @@ impl Rig {
                     .put_u32(625, secs);
                 aca.end_group(olr);
             }
-            self.accepted.extend((result_for(acr.n) == 2001).then_some(acr));
+            let accepted = if copy.is_some() { &mut self.copied } else { &mut self.accepted };
+            accepted.extend((result_for(acr.n) == 2001).then_some(acr));
         }
         vec![LinkEvent::Written(bytes), LinkEvent::Received(answers.into())]
     }

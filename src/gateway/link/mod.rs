@@ -1,9 +1,10 @@
-//! The connection to one Diameter peer, over TCP, TLS or SCTP.
+//! The connection to one Diameter peer, over TCP, TLS or SCTP, or to a RADIUS server.
 
 mod dial;
 pub mod dns;
 mod sctp;
 mod tls;
+mod udp;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -15,6 +16,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use super::daemon::Event;
+use super::engine::PeerId;
 use crate::config::endpoint::{Endpoint, Transport};
 use crate::diameter::peer::{Connection, LinkCommand, LinkEvent};
 
@@ -54,7 +56,7 @@ pub struct Link {
 
 #[derive(Clone)]
 struct Reporter {
-    peer: usize,
+    peer: PeerId,
     /// Tells this connection's events from those that an earlier one left in the channel.
     generation: u64,
     events: mpsc::Sender<Event>,
@@ -70,7 +72,7 @@ impl Reporter {
 }
 
 impl Link {
-    pub fn new(peer: usize, events: mpsc::Sender<Event>) -> Self {
+    pub fn new(peer: PeerId, events: mpsc::Sender<Event>) -> Self {
         Self {
             reporter: Reporter { peer, generation: 0, events },
             connection: None,
@@ -127,6 +129,9 @@ async fn serve(
             let mut stream = dial::tcp(&remotes, locals).await?;
             let connection = stream.local_addr()?.ip().into();
             Ok(carry(connection, stream.split(), to_write, reporter, &mut false).await?)
+        }
+        Transport::Udp => {
+            Ok(udp::carry(&udp::connect(&remotes, locals).await?, to_write, reporter).await?)
         }
         Transport::Sctp => {
             let (association, locals) = sctp::connect(&remotes, locals).await?;

@@ -103,6 +103,7 @@ pub struct Setup<'a> {
     pub peers: &'a [&'a str],
     /// Whole entries, with their braces.
     pub routes: &'a str,
+    pub copies: &'a str,
     pub spool_dir: &'a str,
     pub spool: &'a str,
     pub sessions: &'a str,
@@ -124,6 +125,7 @@ impl Default for Setup<'_> {
             diameter: "",
             peers: &[],
             routes: "",
+            copies: "",
             spool_dir: "spool",
             spool: "",
             sessions: "",
@@ -152,6 +154,9 @@ impl Setup<'_> {
         );
         if !self.routes.is_empty() {
             text += &format!("routes: [{}]\n", self.routes);
+        }
+        if !self.copies.is_empty() {
+            text += &format!("copies: [{}]\n", self.copies);
         }
         if let Some(mapping) = self.mapping {
             fs::write(folder.join("mapping.yaml"), mapping).unwrap();
