@@ -156,7 +156,8 @@ sessions: {{idle_timeout: {idle_timeout}, max: {sessions_max}}}
             sessions_max = if self.has_eviction { 16 } else { 100_000 },
         );
         let mut config = Config::parse(Path::new("simulated.yaml"), &text).unwrap();
-        config.spool.bytes_max = self.spool_bytes_max;
+        // Each copy has a file of progress.
+        config.spool.bytes_max = self.spool_bytes_max + config.copies.len() as u64 * (272 << 10);
         Arc::get_mut(&mut config.diameter).unwrap().open_max = self.open_max;
         config
     }
