@@ -10,6 +10,7 @@ pub mod delivery;
 pub mod diameter;
 pub mod dictionary;
 pub mod gateway;
+pub mod import;
 pub mod input;
 pub mod load;
 pub mod mapping;

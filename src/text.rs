@@ -72,6 +72,13 @@ pub fn hex(bytes: &[u8]) -> String {
     })
 }
 
+/// The reverse of `hex`, in either letter case.
+pub fn from_hex(digits: &str) -> Option<Vec<u8>> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let pairs = digits.as_bytes().chunks(2);
+    pairs.map(|pair| Some((digit(&pair[0])? << 4 | digit(pair.get(1)?)?) as u8)).collect()
+}
+
 /// `bytes` without the NULs that some NASes put after text.
 pub fn trim_nuls(mut bytes: &[u8]) -> &[u8] {
     while let [rest @ .., 0] = bytes {

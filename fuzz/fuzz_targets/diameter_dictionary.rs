@@ -4,6 +4,10 @@
 use radiam::dictionary::DiameterDictionary;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
+    // These would read files of the fuzzer's choice.
+    if text.contains("SYSTEM") || text.contains("PUBLIC") {
+        return;
+    }
     let mut dictionary = DiameterDictionary::default();
     if let Err(error) = dictionary.read("f", text) {
         assert!(error.line.is_some_and(|line| line > 0), "{error}");

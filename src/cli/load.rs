@@ -125,10 +125,7 @@ impl SecretArgs {
     fn read(&self) -> Result<Secret, ArgumentError> {
         if let Some(path) = &self.secret_file {
             let bytes = input::read_bytes(path).map_err(ArgumentError::UnreadableFile)?;
-            let text = input::decode("", &bytes).map_err(|_| ArgumentError::BadFile)?;
-            let line = text.trim_matches('\n');
-            let is_usable = !line.is_empty() && !line.contains(['\n', '\u{fffd}']);
-            return is_usable.then(|| Secret::new(line)).ok_or(ArgumentError::BadFile);
+            return input::secret_line(&bytes).map(Secret::new).map_err(|_| ArgumentError::BadFile);
         }
         let (value, error) = match &self.secret_env {
             Some(name) => (std::env::var_os(name), ArgumentError::UnsetVariable),

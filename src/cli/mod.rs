@@ -1,6 +1,7 @@
 //! The command line.
 
 mod demo;
+mod import;
 mod load;
 mod run;
 mod sink;
@@ -38,6 +39,7 @@ enum Command {
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
+    Import(import::Args),
     Sink(sink::Args),
     Load(load::Args),
 }
@@ -56,6 +58,7 @@ pub fn main() -> ExitCode {
         Command::Check(file) => run::check(&file.path),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
+        Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),
     };

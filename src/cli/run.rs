@@ -15,6 +15,7 @@ use crate::gateway::daemon::{self, Daemon};
 pub fn run(file: &Path) -> Outcome {
     let config = Config::load(file)?;
     start_logging(Level::INFO);
+    config.dictionaries.warnings().for_each(|warning| warn!("{warning}"));
     let runtime = daemon::runtime(config.radius.threads)?;
     let stop = {
         let _context = runtime.enter();
@@ -37,6 +38,9 @@ pub fn run(file: &Path) -> Outcome {
 
 pub fn check(file: &Path) -> Outcome {
     let config = Config::load(file)?;
+    for warning in config.dictionaries.warnings() {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
     if config.spool.dir.exists() && !config.spool.dir.is_dir() {
         return Err(
             format!("{}: spool.dir: expected a folder, found a file", file.display()).into()

@@ -133,13 +133,25 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
             text(&peer["state"])
         )?;
     }
-    for client in items(&status["clients"]) {
+    const CLIENTS_MAX: usize = 30;
+    let mut clients = Vec::from_iter(items(&status["clients"]));
+    if clients.len() > CLIENTS_MAX {
+        // One whose packets are all discarded is busy too, and the one to look at.
+        clients.sort_by_cached_key(|client| {
+            let packets = ["requests", "discarded"].map(|key| client[key].as_u64().unwrap_or(0));
+            std::cmp::Reverse(packets[0] + packets[1])
+        });
+    }
+    for client in clients.iter().take(CLIENTS_MAX) {
         writeln!(
             out,
             "client    {}: {}",
             text(&client["name"]),
             counts(client, &["requests", "duplicates", "discarded"], 1)
         )?;
+    }
+    if let Some(more @ 1..) = clients.len().checked_sub(CLIENTS_MAX) {
+        writeln!(out, "client    and {more} more, none busier; --json lists them all")?;
     }
     Ok(())
 }

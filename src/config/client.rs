@@ -1,6 +1,6 @@
-//! The entries of `radius.clients`.
+//! The entries of `radius.clients` and `radius.clients_file`.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -38,6 +38,7 @@ const KEYS: &[&str] = &[
     "secret",
     "secret_file",
     "secret_env",
+    "secret_hex",
     "reply",
     "rate_limit",
     "accept_zero_authenticator",
@@ -57,14 +58,14 @@ const KEYS: &[&str] = &[
 
 /// `is_served` tells, by `Transport`, which have a listener.
 pub fn read_all(
-    list: &Node,
+    entries: &[Node],
     sources: &Sources,
     reply: ReplyMode,
     is_served: [bool; 3],
 ) -> Result<(Vec<Client>, Prefixes)> {
     let (mut names, mut prefixes) = (HashSet::new(), Prefixes::default());
-    let mut certificate_names = Vec::new();
-    let clients = list.some_items(|node| {
+    let mut owners = HashMap::new();
+    let clients = entries.iter().map(|node| {
         let fields = node.fields(KEYS)?;
         let index = names.len();
         let name = unique_name(&fields, &mut names)?;
@@ -78,17 +79,16 @@ pub fn read_all(
                 ServerName::try_from(text.to_ascii_lowercase()).ok()
             })
         })?;
-        certificate_names.push(certificate_name.clone());
         fields.require("address")?.some_items(|address| {
             let what = "an IP address or prefix, such as 192.0.2.1 or 2001:db8::/32";
             let prefix = address.convert(what, prefix)?;
-            let is_alike = |&&other: &&usize| certificate_names[other] == certificate_names[index];
             for &transport in &transports {
-                let earlier = prefixes[transport as usize].insert(prefix, index);
-                if let Some(other) = earlier.iter().find(is_alike) {
-                    let message = format!("radius.clients[{other}] already has this address");
-                    return Err(address.error(message));
+                let key = (transport, prefix.trunc(), certificate_name.clone());
+                if let Some(other) = owners.insert(key, index) {
+                    let other = entries[other].describe_from(address);
+                    return Err(address.error(format!("{other} already has this address")));
                 }
+                prefixes[transport as usize].insert(prefix, index);
             }
             Ok(())
         })?;
@@ -112,8 +112,8 @@ pub fn read_all(
             mapping: fields.optional("mappings", |node| read_mapping(node, sources))?,
             transports,
         })
-    })?;
-    Ok((clients, prefixes))
+    });
+    Ok((clients.collect::<Result<_>>()?, prefixes))
 }
 
 /// Peers are chosen by route, so a client cannot change the application.

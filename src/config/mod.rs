@@ -59,7 +59,8 @@ pub enum WhenFull {
     Discard,
 }
 
-const SECTIONS: &[&str] = &["radius", "diameter", "routes", "spool", "sessions", "mappings"];
+const SECTIONS: &[&str] =
+    &["radius", "diameter", "routes", "spool", "sessions", "mappings", "dictionaries"];
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -67,12 +68,15 @@ fn folder_of(file: &Path) -> &Path {
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self> {
-        Self::parse(file, &input::read_text(file)?)
+        Self::read(file, &Document::load(file)?)
     }
 
     /// Reads `text` as if it stood in `file`.
     pub fn parse(file: &Path, text: &str) -> Result<Self> {
-        let document = Document::parse(&file.display().to_string(), text)?;
+        Self::read(file, &Document::parse(&file.display().to_string(), text)?)
+    }
+
+    fn read(file: &Path, document: &Document) -> Result<Self> {
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
         let sources = Sources::read(&top, folder)?;

@@ -9,7 +9,8 @@ use std::time::Duration;
 use rustls::ServerConfig;
 
 use super::{Client, Result, Sources, client, count, duration_or, tls};
-use crate::input::yaml::{Fields, Node};
+use crate::input;
+use crate::input::yaml::{Document, Fields, Node};
 use crate::radius::clients::PrefixTable;
 
 pub struct Radius {
@@ -36,7 +37,7 @@ impl Radius {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {
     Udp,
     Tcp,
@@ -44,7 +45,7 @@ pub enum Transport {
 }
 
 impl Transport {
-    pub(super) const NAMES: [(&str, Self); 3] =
+    pub const NAMES: [(&str, Self); 3] =
         [("udp", Self::Udp), ("tcp", Self::Tcp), ("tls", Self::Tls)];
 }
 
@@ -98,6 +99,7 @@ const KEYS: &[&str] = &[
     "tls",
     "connections",
     "clients",
+    "clients_file",
     "reply",
     "reply_wait",
     "threads",
@@ -121,8 +123,16 @@ pub(super) fn read(node: &Node, sources: &Sources) -> Result<Radius> {
         return Err(fields.require("listen")?.expected("at least one entry"));
     }
     let reply = fields.optional("reply", reply_mode)?.unwrap_or(ReplyMode::Auto);
-    let (clients, prefixes) =
-        client::read_all(fields.require("clients")?, sources, reply, is_served)?;
+    let file = fields.optional("clients_file", |node| read_clients_file(node, sources))?;
+    let mut entries = fields.get("clients").map(Node::items).unwrap_or_default();
+    if let Some(file) = &file {
+        entries.extend(file.root().fields(&["clients"])?.require("clients")?.items());
+    }
+    if entries.is_empty() {
+        let list = fields.get("clients_file").map_or_else(|| fields.require("clients"), Ok)?;
+        return Err(list.expected("at least one entry"));
+    }
+    let (clients, prefixes) = client::read_all(&entries, sources, reply, is_served)?;
     Ok(Radius {
         listen,
         listen_tcp,
@@ -136,6 +146,14 @@ pub(super) fn read(node: &Node, sources: &Sources) -> Result<Radius> {
         reply_wait: duration_or(&fields, "reply_wait", Duration::from_millis(500))?,
         threads: fields.optional("threads", |node| count(node, 1..=64))?.unwrap_or(1),
     })
+}
+
+fn read_clients_file(node: &Node, sources: &Sources) -> Result<Document> {
+    let path = sources.folder.join(node.convert("the path of a file", Some)?);
+    let name = path.display().to_string();
+    let bytes = input::read_bytes(&path)
+        .map_err(|error| node.error(format!("cannot read {name}: {error}")))?;
+    Document::decode(&name, &bytes)
 }
 
 fn addresses(

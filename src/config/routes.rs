@@ -141,6 +141,9 @@ fn read_conditions(node: &Node, context: &Context) -> Result<Conditions> {
 
 fn read_test(name: &str, values: &Node, dictionary: &RadiusDictionary) -> Result<AttributeTest> {
     let Some(attribute) = dictionary.by_name(name) else {
+        if let Some(obstacle) = dictionary.obstacle(name) {
+            return Err(values.error(format!("this attribute {obstacle}")));
+        }
         let known = dictionary.attributes().map(|attribute| attribute.name.as_str());
         return Err(
             values.error(format!("no RADIUS attribute has this name{}", suggestion(name, known)))

@@ -5,26 +5,22 @@ use crate::input;
 use crate::input::yaml::{Fields, Node};
 use crate::radius::Secret;
 use crate::radius::stream::TLS_SECRET;
+use crate::text::from_hex;
 
 /// The errors name neither the file nor the variable: the secret may stand there by mistake.
 pub fn read(entry: &Node, fields: &Fields, sources: &Sources, is_tls: bool) -> Result<Secret> {
+    if let Some(node) = fields.get("secret_hex") {
+        if ["secret", "secret_file", "secret_env"].iter().any(|key| fields.get(key).is_some()) {
+            return Err(node.error("the entry has another secret too"));
+        }
+        return node.convert("pairs of hex digits, such as 73e9", from_hex).map(Secret::new);
+    }
     match (fields.get("secret"), fields.get("secret_file"), fields.get("secret_env")) {
-        (Some(node), None, None) => node
-            .convert("the secret as text, in quotes if it has symbols", |text| {
-                Some(Secret::new(text))
-            }),
+        (Some(node), None, None) => node.secret().map(Secret::new),
         (None, Some(node), None) => {
             let bytes = input::read_bytes(&sources.folder.join(node.text()?))
                 .map_err(|error| node.error(format!("cannot read the file: {error}")))?;
-            let text = input::decode("", &bytes).ok().filter(|text| !text.contains('\u{fffd}'));
-            match text.as_deref().map(|text| text.trim_matches('\n')) {
-                None => Err(node.error("the file is not text in UTF-8 or UTF-16")),
-                Some("") => Err(node.error("the file is empty")),
-                Some(text) if text.contains('\n') => {
-                    Err(node.error("the file has more than one line"))
-                }
-                Some(text) => Ok(Secret::new(text)),
-            }
+            input::secret_line(&bytes).map(Secret::new).map_err(|cause| node.error(cause))
         }
         (None, None, Some(node)) => match std::env::var_os(node.text()?) {
             Some(value) if !value.is_empty() => Ok(Secret::new(value.as_encoded_bytes())),

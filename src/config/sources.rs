@@ -37,7 +37,7 @@ fn compile(node: Option<&Node>, folder: &Path, dictionaries: &Dictionaries) -> R
 
 impl<'a> Sources<'a> {
     pub fn read(top: &Fields, folder: &'a Path) -> Result<Self> {
-        let dictionaries = Dictionaries::builtin().clone();
+        let dictionaries = Dictionaries::load(top.get("dictionaries"), folder)?;
         let node = top.get("mappings");
         let default_mapping = compile(node, folder, &dictionaries)?;
         let name = node.map_or(Ok(DEFAULT_NAME), Node::text)?;

@@ -33,7 +33,7 @@ END-VENDOR Acme";
 #[test]
 fn a_faulty_radius_line_is_named_and_defines_nothing() {
     for (line, message) in [
-        ("ATTRIBUTE A 256 string", "256 is over 255"),
+        ("ATTRIBUTE A 1 string Acme", "unknown flag or vendor `Acme`"),
         ("ATTRIBUTE A 1 text", "unknown type `text`"),
         ("VALUE A One 1", "unknown attribute `A`"),
         ("BEGIN-VENDOR A", "unknown vendor `A`"),

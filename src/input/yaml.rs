@@ -3,21 +3,27 @@
 //! Errors never quote a value: through one slip of indentation, any value can hold a secret.
 
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::rc::Rc;
 use std::str::FromStr;
 
 use saphyr_parser::{Event, Parser, ScalarStyle};
 
-use super::{FileError, closest};
+use super::encoding::{self, AMBIGUOUS_SECRET};
+use super::{FileError, closest, read_bytes};
 
 const DEPTH_MAX: usize = 32;
 /// Counted with aliases expanded.
 const NODES_MAX: usize = 2_000_000;
+const TEXT_BYTES_MAX: usize = 64 << 20;
 
 struct Tree {
     line: usize,
     nodes: usize,
+    text_bytes: usize,
     depth: usize,
+    /// The text has bytes of a code page, which may not be the one that it was read in.
+    is_guess: bool,
     value: Value,
 }
 
@@ -41,8 +47,25 @@ struct Unfinished {
 }
 
 impl Document {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let file = path.display().to_string();
+        let bytes = read_bytes(path).map_err(|error| FileError::unreadable(&file, &error))?;
+        Self::decode(&file, &bytes)
+    }
+
+    /// For a file that may hold secrets: unlike `parse`, it knows which values were not UTF-8.
+    pub fn decode(file: &str, bytes: &[u8]) -> Result<Self, FileError> {
+        let bytes = encoding::normalize(file, bytes)?;
+        Self::read(file, &encoding::to_text(&bytes), &encoding::guesses(&bytes))
+    }
+
     pub fn parse(file: &str, text: &str) -> Result<Self, FileError> {
-        let mut anchors = HashMap::new();
+        Self::read(file, text, &[])
+    }
+
+    fn read(file: &str, text: &str, guesses: &[((usize, usize), char)]) -> Result<Self, FileError> {
+        let (mut nodes, mut text_bytes) = (0, 0);
+        let mut anchors: HashMap<usize, Rc<Tree>> = HashMap::new();
         let mut stack: Vec<Unfinished> = Vec::new();
         let mut root = None;
         for item in Parser::new_from_str(text) {
@@ -51,6 +74,7 @@ impl Document {
             })?;
             let line = span.start.line();
             let fail = |message| FileError::at(file, line, message);
+            let is_end = matches!(event, Event::SequenceEnd | Event::MappingEnd);
             let (anchor, tree) = match event {
                 Event::Scalar(.., Some(_)) => {
                     return Err(fail("a value that starts with `!` needs quotes"));
@@ -62,14 +86,24 @@ impl Document {
                     ));
                 }
                 Event::Scalar(text, ..) if text.contains('\u{fffd}') => {
-                    return Err(fail("this text is not UTF-8; save the file as UTF-8"));
+                    return Err(fail("this text has a character that was lost in a conversion"));
                 }
                 Event::Scalar(text, style, anchor, None) => {
+                    let [from, to] = [span.start, span.end].map(|mark| {
+                        guesses.partition_point(|guess| guess.0 < (mark.line(), mark.col()))
+                    });
+                    // The span of a quoted value takes in the comment after it.
+                    let first = guesses.get(from).filter(|_| from < to);
+                    let is_guess = first.is_some_and(|guess| text.contains(guess.1));
+                    let text_bytes = text.len();
                     let value = match style {
                         ScalarStyle::Plain if text.is_empty() || text == "~" => Value::Empty,
                         _ => Value::Text(text.into_owned()),
                     };
-                    (anchor, Rc::new(Tree { line, nodes: 1, depth: 1, value }))
+                    (
+                        anchor,
+                        Rc::new(Tree { line, nodes: 1, text_bytes, depth: 1, is_guess, value }),
+                    )
                 }
                 Event::Alias(id) => (
                     0,
@@ -88,8 +122,12 @@ impl Document {
                 }
                 _ => continue,
             };
-            if tree.nodes > NODES_MAX || tree.depth > DEPTH_MAX + 1 {
-                return Err(fail("aliases expand to more than 2,000,000 values or 32 levels"));
+            nodes += if is_end { 1 } else { tree.nodes };
+            text_bytes += if is_end { 0 } else { tree.text_bytes };
+            if nodes > NODES_MAX || text_bytes > TEXT_BYTES_MAX || tree.depth > DEPTH_MAX + 1 {
+                return Err(fail(
+                    "with aliases expanded, there are more than 2,000,000 values, 64MiB or 32 levels",
+                ));
             }
             if anchor != 0 {
                 anchors.insert(anchor, tree.clone());
@@ -123,6 +161,7 @@ fn syntax_message(info: &str) -> String {
 impl Unfinished {
     fn finish(self, is_map: bool) -> Tree {
         let nodes = 1 + self.children.iter().map(|child| child.nodes).sum::<usize>();
+        let text_bytes = self.children.iter().map(|child| child.text_bytes).sum();
         let depth = 1 + self.children.iter().map(|child| child.depth).max().unwrap_or(0);
         let value = if is_map {
             Value::Map(
@@ -131,7 +170,7 @@ impl Unfinished {
         } else {
             Value::List(self.children)
         };
-        Tree { line: self.line, nodes, depth, value }
+        Tree { line: self.line, nodes, text_bytes, depth, is_guess: false, value }
     }
 }
 
@@ -150,12 +189,28 @@ impl<'a> Node<'a> {
         FileError::at(self.file, self.line, format!("{}{separator}{}", self.path, message.as_ref()))
     }
 
+    /// The keys that lead here, for a message about `other`, which may be in another file.
+    pub fn describe_from(&self, other: &Node) -> String {
+        if self.file == other.file {
+            return self.path.clone();
+        }
+        format!("{} ({}:{})", self.path, self.file, self.line)
+    }
+
     pub fn expected(&self, what: &str) -> FileError {
         self.error(format!("expected {what}"))
     }
 
     pub fn text(&self) -> Result<&'a str, FileError> {
         self.convert("text", Some)
+    }
+
+    /// Text of which every byte counts, so that a guess at its encoding will not do.
+    pub fn secret(&self) -> Result<&'a str, FileError> {
+        if self.tree.is_guess {
+            return Err(self.error(AMBIGUOUS_SECRET));
+        }
+        self.convert("the secret as text, in quotes if it has symbols", Some)
     }
 
     /// The text of this value as `convert` reads it; `what` describes the texts that it takes.
@@ -300,7 +355,26 @@ mod tests {
             text += &format!("a{level}: &a{level} [{below}]\n");
         }
         let error = Document::parse("f", &text).err().unwrap().to_string();
-        assert!(error.starts_with("f:7: aliases expand"), "{error}");
+        assert!(error.starts_with("f:7: with aliases expanded"), "{error}");
+    }
+
+    #[test]
+    fn aliases_of_a_long_text_are_refused() {
+        let text = format!("a: &a '{}'\nb: [{}]", "x".repeat(1 << 16), "*a, ".repeat(1 << 10));
+        let error = Document::parse("f", &text).err().unwrap().to_string();
+        assert!(error.starts_with("f:2: with aliases expanded"), "{error}");
+    }
+
+    #[test]
+    fn only_a_value_with_bytes_of_a_code_page_is_no_secret() {
+        let bytes = b"- [Z\xfcrich, \xc3\xbc, '\xc3\xbc\xe9'] # \xfc\n- ['\xc3\xbc', x] # \xe9\n\
+                      - - 'a' # \xe9\n  - >-\n    a\n    \xe9";
+        let document = Document::decode("f", bytes).unwrap();
+        let values = Vec::from_iter(document.root().items().iter().flat_map(Node::items));
+        let read = Vec::from_iter(values.iter().map(|v| (v.text().unwrap(), v.secret().is_ok())));
+        let texts = ["Zürich", "ü", "üé", "ü", "x", "a", "a é"];
+        let are_secrets = [false, true, false, true, true, true, false];
+        assert_eq!(read, Vec::from_iter(texts.into_iter().zip(are_secrets)));
     }
 
     #[test]

@@ -66,7 +66,8 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
     let mut compiler = Compiler {
         dictionaries,
         tables: HashMap::default(),
-        fates: HashMap::default(),
+        fates: dictionaries.radius.encrypted().map(|id| (id, Fate::Drop)).collect(),
+        named: HashMap::default(),
         written: HashSet::default(),
         slots: 0,
         rows: 0,
@@ -98,7 +99,12 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         .map(|kind| compiler.treatment(AttributeId::Standard(kind), None, passes_unmapped))
         .collect();
     let mut nested = HashMap::default();
-    for definition in dictionaries.radius.attributes() {
+    for &id in compiler.fates.keys().filter(|id| !matches!(id, AttributeId::Standard(_))) {
+        nested.insert(id, compiler.treatment(id, None, passes_unmapped));
+    }
+    for definition in
+        dictionaries.radius.builtin_attributes().chain(compiler.named.values().copied())
+    {
         let treatment = compiler.treatment(definition.id, Some(definition), passes_unmapped);
         match definition.id {
             AttributeId::Standard(kind) => standard[usize::from(kind)] = treatment,
@@ -143,6 +149,8 @@ struct Compiler<'a> {
     tables: HashMap<&'a str, Node<'a>>,
     /// The attributes that the file names.
     fates: HashMap<AttributeId, Fate>,
+    /// Of the definitions that a number may have, the one that rows use.
+    named: HashMap<AttributeId, &'a AttributeDefinition>,
     /// The vendor and code of each AVP that a row writes outside any group.
     written: HashSet<(u32, u32)>,
     slots: usize,
@@ -158,6 +166,9 @@ impl<'a> Compiler<'a> {
             }) => Err(node.expected("the name of one vendor attribute, such as Cisco-AVPair")),
             Some(definition) => Ok(definition),
             None => {
+                if let Some(obstacle) = radius.obstacle(name) {
+                    return Err(node.error(format!("`{}` {obstacle}", name.escape_debug())));
+                }
                 let hint = suggestion(name, radius.attributes().map(|known| known.name.as_str()));
                 Err(node.error(format!("unknown RADIUS attribute `{}`{hint}", name.escape_debug())))
             }
@@ -167,6 +178,9 @@ impl<'a> Compiler<'a> {
     fn avp(&self, node: &Node) -> Result<&'a AvpDefinition> {
         let (name, diameter) = (node.text()?, &self.dictionaries.diameter);
         diameter.by_name(name).ok_or_else(|| {
+            if let Some(obstacle) = diameter.obstacle(name) {
+                return node.error(format!("`{}` {obstacle}", name.escape_debug()));
+            }
             node.error(format!(
                 "unknown AVP `{}`{}",
                 name.escape_debug(),
@@ -175,9 +189,16 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    fn slot(&mut self, node: &Node, attribute: &AttributeDefinition) -> Result<Slot> {
+    fn slot(&mut self, node: &Node, attribute: &'a AttributeDefinition) -> Result<Slot> {
         if matches!(attribute.id, AttributeId::Standard(kind) if attr::is_password(kind)) {
             return Err(node.error("passwords are never stored, so they cannot be mapped"));
+        }
+        let first = *self.named.entry(attribute.id).or_insert(attribute);
+        if (first.data_type, first.has_tag) != (attribute.data_type, attribute.has_tag) {
+            let name = first.name.escape_debug();
+            return Err(
+                node.error(format!("another row reads this number as {name}, of another type"))
+            );
         }
         if let Some(Fate::Rows(slot)) = self.fates.get(&attribute.id) {
             return Ok(*slot);
@@ -345,7 +366,7 @@ impl<'a> Compiler<'a> {
         let members = node.some_items(|member| self.row(member, false))?;
         let tagged_slots = fields.optional("per", |per| {
             per.choice(&[("tag", ())])?;
-            let tagged: Vec<_> = (self.dictionaries.radius.attributes())
+            let tagged: Vec<_> = (self.named.values())
                 .filter_map(|attribute| match self.fates.get(&attribute.id) {
                     Some(Fate::Rows(slot)) if attribute.has_tag && uses(&members, *slot) => {
                         Some(*slot)
@@ -377,7 +398,8 @@ impl<'a> Compiler<'a> {
             if self.written.contains(&(vendor, code)) {
                 return Fate::Drop;
             }
-            let known = self.dictionaries.diameter.by_code(vendor, code).map(|avp| avp.data_type);
+            let known =
+                self.dictionaries.diameter.builtin_by_code(vendor, code).map(|avp| avp.data_type);
             let plain = if data_type == AttributeType::Text {
                 AvpType::Utf8String
             } else {

@@ -9,27 +9,25 @@ use smallvec::SmallVec;
 /// A look-up costs one hash probe for each prefix length in use, however many clients there are.
 #[derive(Default, Debug)]
 pub struct PrefixTable {
-    /// Longest first.
-    lengths: Vec<u8>,
+    /// Of IPv4 and of IPv6, longest first.
+    lengths: [Vec<u8>; 2],
     owners: HashMap<IpNet, SmallVec<[usize; 1]>>,
 }
 
 impl PrefixTable {
-    /// Returns the earlier owners of the prefix.
-    pub fn insert(&mut self, prefix: IpNet, owner: usize) -> &[usize] {
+    pub fn insert(&mut self, prefix: IpNet, owner: usize) {
+        let lengths = &mut self.lengths[usize::from(prefix.addr().is_ipv6())];
         let length = prefix.prefix_len();
-        if let Err(at) = self.lengths.binary_search_by(|known| length.cmp(known)) {
-            self.lengths.insert(at, length);
+        if let Err(at) = lengths.binary_search_by(|known| length.cmp(known)) {
+            lengths.insert(at, length);
         }
-        let owners = self.owners.entry(prefix.trunc()).or_default();
-        owners.push(owner);
-        &owners[..owners.len() - 1]
+        self.owners.entry(prefix.trunc()).or_default().push(owner);
     }
 
     /// The owners of the longest prefix that covers the address.
     pub fn find(&self, address: IpAddr) -> &[usize] {
         let address = address.to_canonical();
-        (self.lengths.iter())
+        (self.lengths[usize::from(address.is_ipv6())].iter())
             .filter_map(|&length| IpNet::new(address, length).ok())
             .find_map(|prefix| self.owners.get(&prefix.trunc()))
             .map_or(&[], |owners| owners)
