@@ -27,6 +27,9 @@ pub fn read(entry: &Node, fields: &Fields, sources: &Sources, is_tls: bool) -> R
             _ => Err(node.error("this environment variable is not set, or is empty")),
         },
         (None, None, None) if is_tls => Ok(Secret::new(TLS_SECRET)),
-        _ => Err(entry.expected("exactly one of `secret`, `secret_file` and `secret_env`")),
+        _ => {
+            Err(entry
+                .expected("exactly one of `secret`, `secret_file`, `secret_env` and `secret_hex`"))
+        }
     }
 }

@@ -4,7 +4,7 @@ use foldhash::{HashMap, HashSet};
 use roxmltree::{Document, Node, ParsingOptions};
 
 use super::entities::Expanded;
-use super::{Clashes, FILES_MAX, NamedValues, quoted};
+use super::{FILES_MAX, NamedValues, Warnings, clash, quoted};
 use crate::diameter::AvpHead;
 use crate::input::{FileError, Includes};
 
@@ -66,7 +66,7 @@ pub struct DiameterDictionary {
     floats: HashSet<String>,
     vendors: HashMap<String, u32>,
     type_parents: HashMap<String, String>,
-    pub(super) clashes: Clashes,
+    pub(super) warnings: Warnings,
 }
 
 fn attribute<'a>(node: Node<'a, '_>, name: &str) -> Result<&'a str, String> {
@@ -151,7 +151,7 @@ impl DiameterDictionary {
                 }
                 // Another vendor's AVP of this name is a different one, with a name of its own.
                 Some(own) if own.head.vendor == avp.head.vendor => {
-                    self.clashes.note(&avp.name, || place(node))
+                    self.warnings.add(|| fail(place(node), clash(&avp.name)))
                 }
                 _ => {}
             }

@@ -78,25 +78,24 @@ impl Dictionaries {
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = &FileError> {
-        self.radius.clashes.0.iter().chain(&self.diameter.clashes.0)
+        self.radius.warnings.0.iter().chain(&self.diameter.warnings.0)
     }
 }
 
-/// The first few definitions that gave way to built-in ones with other numbers.
+/// The first few definitions that have no effect.
 #[derive(Default)]
-struct Clashes(Vec<FileError>);
+struct Warnings(Vec<FileError>);
 
-impl Clashes {
-    fn note(&mut self, name: &str, place: impl FnOnce() -> (String, usize)) {
+impl Warnings {
+    fn add(&mut self, warning: impl FnOnce() -> FileError) {
         if self.0.len() < 50 {
-            let (file, line) = place();
-            let message = format!(
-                "{} keeps its built-in definition, which differs; to use this one, rename it",
-                quoted(name)
-            );
-            self.0.push(FileError::at(&file, line, message));
+            self.0.push(warning());
         }
     }
+}
+
+fn clash(name: &str) -> String {
+    format!("{} keeps its built-in definition, which differs from this one", quoted(name))
 }
 
 fn quoted(word: &str) -> String {

@@ -4,7 +4,7 @@ mod syntax;
 
 use foldhash::HashMap;
 
-use super::{Clashes, FILES_MAX, NamedValues};
+use super::{FILES_MAX, NamedValues, Warnings};
 use crate::input::{FileError, Includes};
 use crate::radius::attr;
 use crate::radius::nested::VendorFormat;
@@ -112,7 +112,7 @@ pub struct RadiusDictionary {
     /// By lowercase name.
     vendors: HashMap<String, u32>,
     formats: HashMap<u32, VendorFormat>,
-    pub(super) clashes: Clashes,
+    pub(super) warnings: Warnings,
 }
 
 impl RadiusDictionary {

@@ -1,9 +1,10 @@
 //! The dictionary syntax of FreeRADIUS 3, and of the radiusclient libraries that SIP servers use.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use super::{AttributeDefinition, AttributeId, AttributeType, Meaning, Obstacle, RadiusDictionary};
-use crate::dictionary::{NamedValues, quoted};
+use crate::dictionary::{NamedValues, clash, quoted};
 use crate::input::{self, FileError, Includes};
 use crate::radius::nested::{VendorFormat, is_extended};
 
@@ -21,7 +22,7 @@ struct EarlyValue {
     name: String,
     number: i64,
     /// If the attribute never comes.
-    error: FileError,
+    warning: FileError,
 }
 
 struct Reader<'a> {
@@ -41,9 +42,12 @@ impl RadiusDictionary {
     ) -> Result<(), FileError> {
         let mut reader = Reader { dictionary: self, includes, early_values: Vec::new() };
         reader.read_file(file, text)?;
+        let mut unknown = HashSet::new();
         for value in reader.early_values {
-            if !self.define_value(&value.attribute, &value.name, value.number) {
-                return Err(value.error);
+            if !self.define_value(&value.attribute, &value.name, value.number)
+                && unknown.insert(value.attribute)
+            {
+                self.warnings.add(|| value.warning);
             }
         }
         Ok(())
@@ -104,9 +108,9 @@ impl Reader<'_> {
             ("VALUE", &[attribute, name, value]) => {
                 let number = value.parse().or_else(|_| number(value).map(i64::from))?;
                 if !self.dictionary.define_value(attribute, name, number) {
-                    let error = FileError::at(place.0, place.1, unknown(attribute));
+                    let warning = FileError::at(place.0, place.1, unknown(attribute));
                     let (attribute, name) = (attribute.into(), name.into());
-                    self.early_values.push(EarlyValue { attribute, name, number, error });
+                    self.early_values.push(EarlyValue { attribute, name, number, warning });
                 }
                 true
             }
@@ -120,7 +124,7 @@ impl Reader<'_> {
             _ => return self.read_block(keyword, words, block),
         };
         if !stands {
-            self.dictionary.clashes.note(words[0], || (place.0.into(), place.1));
+            self.dictionary.warnings.add(|| FileError::at(place.0, place.1, clash(words[0])));
         }
         Ok(())
     }

@@ -68,7 +68,8 @@ fn item(rest: &mut &[u8], place: &Place, is_before_brace: bool) -> Option<Item> 
     let operator = rest.strip_prefix(b"=").or(rest.strip_prefix(b":="));
     let directive = key.starts_with(b"$").then(|| key.to_ascii_uppercase());
     if operator.is_none() && directive.is_none() {
-        let name = word(rest, b"{#")?.0;
+        // The brace of a `%{…}` in a policy opens no section.
+        let name = word(rest, b"{#").filter(|(name, _)| !name.ends_with(b"%"))?.0;
         *rest = match rest.trim_ascii_start() {
             [b'{', after @ ..] => after,
             [] | [b'#', ..] if is_before_brace => &[],

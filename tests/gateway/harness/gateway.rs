@@ -106,6 +106,7 @@ pub struct Setup<'a> {
     pub spool_dir: &'a str,
     pub spool: &'a str,
     pub sessions: &'a str,
+    pub dictionaries: &'a [&'a str],
     /// The contents of a mapping file.
     pub mapping: Option<&'a str>,
     /// A command and its arguments, which runs the gateway in its own place.
@@ -127,6 +128,7 @@ impl Default for Setup<'_> {
             spool_dir: "spool",
             spool: "",
             sessions: "",
+            dictionaries: &[],
             mapping: None,
             wrapper: &[],
         }
@@ -152,6 +154,9 @@ impl Setup<'_> {
         );
         if !self.routes.is_empty() {
             text += &format!("routes: [{}]\n", self.routes);
+        }
+        if !self.dictionaries.is_empty() {
+            text += &format!("dictionaries: {:?}\n", self.dictionaries);
         }
         if let Some(mapping) = self.mapping {
             fs::write(folder.join("mapping.yaml"), mapping).unwrap();
