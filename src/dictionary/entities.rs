@@ -21,7 +21,8 @@ static MARKUP: LazyLock<Regex> = LazyLock::new(|| {
     let literal = r#"(?:"[^"]*"|'[^']*')"#;
     let pattern = format!(
         r#"(?sx) <!--.*?--> | <\?.*?\?> | <!\[CDATA\[.*?\]\]> | &[A-Za-z_][A-Za-z0-9_.:-]*;
-        | <!DOCTYPE (?:[^\[>"']|{literal})* (?:\[ (?:<!--.*?-->|<[^!]|<![^-]|[^\]<"']|{literal})* \]\s*)? >"#
+        | <!DOCTYPE (?:[^\[>"']|{literal})* (?:\[ (?:<!--.*?-->|<[^!]|<![^-]|[^\]<"']|{literal})* \]\s*)? >
+        | <!-- | <\? | <!\[CDATA\[ | <!DOCTYPE"#
     );
     Regex::new(&pattern).expect("the pattern is valid")
 });
@@ -105,7 +106,10 @@ impl Expanded {
                 }
                 continue;
             }
-            if markup.starts_with("<!DOCTYPE") {
+            if !markup.ends_with('>') {
+                let message = format!("not valid XML: `{markup}` is not closed");
+                return Err(FileError::at(file, line, message));
+            } else if markup.starts_with("<!DOCTYPE") {
                 self.declare(file, line, markup)?;
             }
             self.push(&"\n".repeat(newlines(markup)));

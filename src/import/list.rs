@@ -68,6 +68,9 @@ fn claim(
 /// `taken` has the last number that was put after each name.
 fn unique_name(entry: &Entry, taken: &mut HashMap<String, usize>, found: &mut Findings) -> String {
     let given = to_text(&entry.name);
+    if str::from_utf8(&entry.name).is_err() {
+        found.note(&entry.place, "the name is not UTF-8, and is read as Windows-1252");
+    }
     let mut base = given.trim().replace(|c| !is_plain(c), " ");
     while base.len() > NAME_BYTES_MAX {
         base.pop();

@@ -52,7 +52,7 @@ impl Format {
             let pattern = Regex::new(&format!(r"(?im-u)^[ \t]*(?:{start})"));
             pattern.expect("the pattern is valid").is_match(text)
         };
-        let has_block = has(r"client[ \t]+[^\n{]+\s*\{");
+        let has_block = has(r#"client[ \t]+("[^"\n]*"|'[^'\n]*'|[^\s,;|{]+)\s*\{"#);
         let is_radsecproxy = || {
             has(r#"type[ \t]+(=[ \t]+)?["']?(udp|tcp|d?tls)\b"#)
                 || has(r"secret[ \t]+[^\s=:]") && !has(r"(secret|ipaddr)[ \t]*=")

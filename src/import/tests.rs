@@ -168,13 +168,16 @@ nas = 10.0.0.3 / "007";"#;
 fn a_csv_is_the_same_in_any_dialect() {
     let wanted: [(_, &[u8]); 2] = [("Zürich 10.0.0.1", b"007"), ("b 10.1.0.0/16", b"a,;\" b")];
     for text in [
-        &b"10.0.0.1,007,Z\xfcrich\r\n10.1.0.0/16,\"a,;\"\" b\",b"[..],
+        "10.0.0.1,007,Zürich\r\n10.1.0.0/16,\"a,;\"\" b\",b".as_bytes(),
         "\u{feff}sep=;\nName;Shared Secret;IP-Address\nZürich;007;10.0.0.1\n;;\nb;\"a,;\"\" b\";10.1.0.0/255.255.0.0\n".as_bytes(),
         "id\tnasname\tshortname\tsecret\tnote\n1\t10.0.0.1\tZürich\t007\t\"x\ny\"\n2\t10.1.0.0/16\tb\ta,;\" b".as_bytes(),
         "# NASes\n10.0.0.1   007  Zürich\n  10.1.0.0/16 \"a,;\"\" b\"\tb \n".as_bytes(),
     ] {
         assert_imports(text, &wanted, &[]);
     }
+    assert_imports(b"10.0.0.1,007,Z\xfcrich", &wanted[..1], &[(1, "Windows-1252")]);
+    let text = b"Client List\nname,ip,secret\nclient 1,10.0.0.1,{a}";
+    assert_imports(text, &[("client 1 10.0.0.1", b"{a}")], &[(1, "above the header")]);
 }
 
 #[test]

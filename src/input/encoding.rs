@@ -85,10 +85,11 @@ pub(super) const AMBIGUOUS_SECRET: &str = "the secret is not UTF-8, and the NAS 
 pub fn secret_line(bytes: &[u8]) -> Result<String, &'static str> {
     let bytes = normalize("", bytes).map_err(|_| "the file is not text in UTF-8 or UTF-16")?;
     let text = str::from_utf8(&bytes).ok().filter(|text| !text.contains('\u{fffd}'));
-    match text.ok_or(AMBIGUOUS_SECRET)?.trim_matches('\n') {
-        "" => Err("the file is empty"),
-        text if text.contains('\n') => Err("the file has more than one line"),
-        text => Ok(text.into()),
+    let mut lines = text.ok_or(AMBIGUOUS_SECRET)?.lines().filter(|line| !line.trim().is_empty());
+    match (lines.next(), lines.next()) {
+        (None, _) => Err("the file is empty"),
+        (Some(line), None) => Ok(line.into()),
+        _ => Err("the file has more than one line"),
     }
 }
 

@@ -57,7 +57,7 @@ fn assert_refused(outcome: (bool, String), wanted: &str) {
 fn attributes_of_every_vendor_format_reach_named_avps() {
     // Longer than an attribute, so that radclient must split them.
     let (long, hex) = ("x".repeat(250), "ab".repeat(300));
-    let rows: [(&str, &str, &str, (u32, u32), &[u8]); 11] = [
+    let rows: [(_, &str, _, _, &[u8]); 11] = [
         ("USR-Connect-Speed", "7", "Rating-Group", (0, 432), &[0, 0, 0, 7]),
         ("Lucent-Max-Shared-Users", "9", "Service-Identifier", (0, 439), &[0, 0, 0, 9]),
         ("SN-VPN-Name", "vpn", "Starent:SN-VPN-Name", (8164, 2), b"vpn"),
@@ -68,8 +68,8 @@ fn attributes_of_every_vendor_format_reach_named_avps() {
         // An Address has its family, except in the AVPs that come from RADIUS.
         ("Framed-Address", "192.0.2.1", "SGW-Address", (10415, 2067), &[0, 1, 192, 0, 2, 1]),
         ("SN-Local-IP-Address", "192.0.2.2", "SN-Local-IP-Address", (8164, 13), &[192, 0, 2, 2]),
-        // Text by the built-in dictionary, which would lose the zeros at the end.
-        ("Multi-Link-Flag", "256", "CC-Time", (0, 420), &[0, 0, 1, 0]),
+        // An IPv6 address by the built-in dictionary.
+        ("X-Ascend-TS-Idle-Limit", "256", "CC-Time", (0, 420), &[0, 0, 1, 0]),
         ("Caller-ID", "555", "Calling-Station-Id", (0, 31), b"555"),
     ];
     let mut mapping = format!("{HEAD}avps:\n- {{avp: User-Name, from: Calling-Station-Id}}\n");
@@ -228,6 +228,7 @@ fn what_would_never_end_is_refused() {
         ("<!DOCTYPE d [<!ENTITY e '&e;'>]><d>&e;</d>".into(), "entities expand"),
         (laughs(""), "entities expand"),
         (laughs(&"ha".repeat(1000)), "entities expand"),
+        ("<!--&e;".repeat(100_000), "d:1: not valid XML: `<!--` is not closed"),
         ("<d>".repeat(100_000), "not valid XML"),
     ] {
         let chain = (1..20).map(|n| (n.to_string(), format!("$INCLUDE {}", n + 1)));

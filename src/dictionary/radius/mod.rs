@@ -139,13 +139,13 @@ impl RadiusDictionary {
         }
     }
 
-    /// All that can be named. Several may have one number.
+    /// All that can be named. Of several with one number, the one that decides comes last.
     pub fn attributes(&self) -> impl Iterator<Item = &AttributeDefinition> {
         let (builtin, added) = self.attributes.split_at(self.builtin);
         let stands = |known: &&AttributeDefinition| {
             self.by_name(&known.name).is_some_and(|last| std::ptr::eq(last, *known))
         };
-        builtin.iter().chain(added.iter().filter(stands))
+        added.iter().filter(stands).chain(builtin)
     }
 
     /// Only these decide how an attribute is read that no mapping names. Other dictionaries give
