@@ -107,6 +107,7 @@ pub struct Setup<'a> {
     pub spool_dir: &'a str,
     pub spool: &'a str,
     pub sessions: &'a str,
+    pub dictionaries: &'a [&'a str],
     /// The contents of a mapping file.
     pub mapping: Option<&'a str>,
     /// A command and its arguments, which runs the gateway in its own place.
@@ -129,6 +130,7 @@ impl Default for Setup<'_> {
             spool_dir: "spool",
             spool: "",
             sessions: "",
+            dictionaries: &[],
             mapping: None,
             wrapper: &[],
         }
@@ -157,6 +159,9 @@ impl Setup<'_> {
         }
         if !self.copies.is_empty() {
             text += &format!("copies: [{}]\n", self.copies);
+        }
+        if !self.dictionaries.is_empty() {
+            text += &format!("dictionaries: {:?}\n", self.dictionaries);
         }
         if let Some(mapping) = self.mapping {
             fs::write(folder.join("mapping.yaml"), mapping).unwrap();
