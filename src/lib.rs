@@ -9,6 +9,8 @@ pub mod datagram;
 pub mod delivery;
 pub mod diameter;
 pub mod dictionary;
+pub mod dry_run;
+pub mod formats;
 pub mod gateway;
 pub mod input;
 pub mod load;

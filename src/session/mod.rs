@@ -9,6 +9,7 @@ mod facts;
 mod history;
 mod made_up;
 mod policy;
+mod review;
 mod state;
 mod table;
 mod usage;

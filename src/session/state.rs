@@ -149,6 +149,10 @@ impl Session {
         self.extras.as_ref().map(|extras| extras.given_id.as_str()).filter(|id| !id.is_empty())
     }
 
+    pub fn latest_usage(&self) -> [u64; 3] {
+        [self.octets[0], self.octets[1], self.session_secs.into()]
+    }
+
     pub fn wants_stop(&self) -> bool {
         self.extras.as_ref().is_some_and(|extras| !extras.stop_source.is_empty())
     }
