@@ -22,6 +22,14 @@ const DEFAULT_NAME: &str = "builtin:default";
 /// RFC 4005 §9.4: these codes must not appear in a Diameter message.
 const NEVER_PASSED: [u8; 13] = [0, 3, 26, 29, 40, 42, 43, 47, 48, 49, 52, 53, 80];
 
+const READ_BY_THE_GATEWAY: [u8; 5] = [
+    attr::PROXY_STATE,
+    attr::ACCT_STATUS_TYPE,
+    attr::ACCT_DELAY_TIME,
+    attr::EVENT_TIMESTAMP,
+    attr::MESSAGE_AUTHENTICATOR,
+];
+
 const WRITTEN_BY_THE_GATEWAY: [u32; 8] = [
     avp::SESSION_ID,
     avp::ORIGIN_HOST,
@@ -68,7 +76,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         tables: HashMap::default(),
         fates: HashMap::default(),
         written: HashSet::default(),
-        slots: 0,
+        slots: Vec::new(),
         rows: 0,
     };
     for tables in [default.get("tables"), top.get("tables")].into_iter().flatten() {
@@ -114,7 +122,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         application: application.convert(what, read_application)?,
         record_types,
         other_record_type,
-        index: RowIndex::new(&rows, compiler.slots),
+        index: RowIndex::new(&rows, compiler.slots.len()),
         shortcuts: rows.iter().map(Row::shortcut).collect(),
         rows,
         slots: compiler.slots,
@@ -145,7 +153,7 @@ struct Compiler<'a> {
     fates: HashMap<AttributeId, Fate>,
     /// The vendor and code of each AVP that a row writes outside any group.
     written: HashSet<(u32, u32)>,
-    slots: usize,
+    slots: Vec<AttributeId>,
     rows: usize,
 }
 
@@ -182,9 +190,9 @@ impl<'a> Compiler<'a> {
         if let Some(Fate::Rows(slot)) = self.fates.get(&attribute.id) {
             return Ok(*slot);
         }
-        self.fates.insert(attribute.id, Fate::Rows(self.slots));
-        self.slots += 1;
-        Ok(self.slots - 1)
+        self.fates.insert(attribute.id, Fate::Rows(self.slots.len()));
+        self.slots.push(attribute.id);
+        Ok(self.slots.len() - 1)
     }
 
     fn record_types(&self, node: &Node) -> Result<(Vec<(u32, u32)>, u32)> {
@@ -395,7 +403,10 @@ impl<'a> Compiler<'a> {
             AttributeId::Vendor { vendor, kind } if passes_unmapped => pass(vendor, kind),
             _ => Fate::Drop,
         });
-        Treatment { data_type, has_tag: definition.is_some_and(|known| known.has_tag), fate }
+        let is_consumed = matches!(id, AttributeId::Standard(kind) if attr::is_password(kind) || READ_BY_THE_GATEWAY.contains(&kind));
+        let is_unnamed = !is_consumed && !self.fates.contains_key(&id);
+        let has_tag = definition.is_some_and(|known| known.has_tag);
+        Treatment { id, is_unnamed, data_type, has_tag, fate }
     }
 }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::convert::Target;
 use super::plan::{Fate, Plan, RowSet, Slot, Treatment};
+use super::remarks::Remarks;
 use crate::diameter::AvpHead;
 use crate::dictionary::{AttributeId, AttributeType, AvpType};
 use crate::radius::nested::{self, EXTENDED_VENDOR_SPECIFIC};
@@ -79,8 +80,8 @@ pub struct Gathered {
     /// By attribute type.
     plain: Box<[Plain; 256]>,
     /// What no row takes, in the packet's order.
-    pub passed: Vec<(Item, Target)>,
-    pub unfit: u32,
+    pub passed: Vec<(Item, Target, AttributeId)>,
+    pub remarks: Remarks,
     /// The packet, and after it the values that are not in it as they stand.
     values: Vec<u8>,
     items: Vec<Item>,
@@ -112,10 +113,10 @@ impl Gathered {
                 Plain::of(kind as u8, &plan.standard[kind])
             })),
             passed: Vec::new(),
-            unfit: 0,
+            remarks: Remarks::default(),
             values: Vec::new(),
             items: Vec::new(),
-            chains: vec![[NONE; 2]; plan.slots],
+            chains: vec![[NONE; 2]; plan.slots.len()],
             fragments: None,
         }
     }
@@ -162,7 +163,8 @@ impl Gathered {
         self.items.clear();
         self.passed.clear();
         self.chains.fill([NONE; 2]);
-        (self.status, self.unfit, self.rows) = (None, 0, 0);
+        self.remarks.clear();
+        (self.status, self.rows) = (None, 0);
 
         let treatment = |kind| {
             plan.standard[usize::from(if record.traits.is_swapped { opposite(kind) } else { kind })]
@@ -184,11 +186,11 @@ impl Gathered {
                 continue;
             }
             match kind {
-                attr::EVENT_TIMESTAMP => self.unfit += u32::from(value.len() != 4),
-                attr::ACCT_DELAY_TIME => {
-                    self.unfit += u32::from(value.len() != 4);
-                    delay_secs = delay_secs.or(integer(value));
+                attr::EVENT_TIMESTAMP | attr::ACCT_DELAY_TIME if value.len() != 4 => {
+                    self.remarks.unfit(AttributeId::Standard(kind))
                 }
+                attr::EVENT_TIMESTAMP => {}
+                attr::ACCT_DELAY_TIME => delay_secs = delay_secs.or(integer(value)),
                 attr::ACCT_STATUS_TYPE => {
                     self.status = self.status.or(integer(value));
                     self.add(treatment(kind), value);
@@ -198,7 +200,9 @@ impl Gathered {
                 _ => self.add_at(treatment(kind), value, Some(end - value.len())),
             }
         }
-        self.unfit += u32::from(self.fragments.take().is_some());
+        if let Some((id, _)) = self.fragments.take() {
+            self.remarks.unfit(id);
+        }
         self.add(treatment(attr::EVENT_TIMESTAMP), &record.event_secs.to_be_bytes());
         // RFC 4005 §8.8.
         if delay_secs.is_some() || held_secs > 0 {
@@ -210,16 +214,14 @@ impl Gathered {
     /// RFC 4005 §9.6: each sub-attribute becomes an AVP with the same vendor and code.
     fn add_vendor_specific(&mut self, plan: &Plan, value: &[u8]) {
         let Some((vendor, mut rest)) = nested::split_vendor(value) else {
-            self.unfit += 1;
-            return;
+            return self.remarks.unfit(AttributeId::Standard(attr::VENDOR_SPECIFIC));
         };
         let format = plan.vendor_formats.get(&vendor).copied().unwrap_or_default();
         // If any part does not fit, the layout is not the one we assume, and no part can be trusted.
         let mut trial = rest;
         while format.take(&mut trial).is_some() {}
         if !trial.is_empty() {
-            self.unfit += 1;
-            return;
+            return self.remarks.unfit(AttributeId::Standard(attr::VENDOR_SPECIFIC));
         }
         while let Some(sub) = format.take(&mut rest) {
             let id = AttributeId::Vendor { vendor, kind: sub.kind };
@@ -227,7 +229,13 @@ impl Gathered {
                 let head = AvpHead { code: sub.kind, vendor, is_mandatory: false };
                 let target = Target { head, data_type: AvpType::OctetString };
                 let fate = if plan.passes_unmapped { Fate::Pass(target) } else { Fate::Drop };
-                Treatment { data_type: AttributeType::Octets, has_tag: false, fate }
+                Treatment {
+                    id,
+                    is_unnamed: true,
+                    data_type: AttributeType::Octets,
+                    has_tag: false,
+                    fate,
+                }
             });
             self.add_fragment(id, treatment, sub.value, sub.is_continued);
         }
@@ -237,8 +245,7 @@ impl Gathered {
     /// of a gateway. One that it names is taken out of its envelope and put together.
     fn add_extended(&mut self, plan: &Plan, outer: u8, value: &[u8]) {
         let Some(sub) = nested::split_extended(outer, value) else {
-            self.unfit += 1;
-            return;
+            return self.remarks.unfit(AttributeId::Standard(outer));
         };
         let (id, inner) = match (&self.fragments, sub.kind as u8, nested::split_vendor(sub.value)) {
             (
@@ -253,7 +260,7 @@ impl Gathered {
         };
         match plan.nested.get(&id) {
             Some(&treatment) => self.add_fragment(id, treatment, inner, sub.is_continued),
-            None => self.add(plan.standard[usize::from(outer)], value),
+            None => self.add(Treatment { id, ..plan.standard[usize::from(outer)] }, value),
         }
     }
 
@@ -264,8 +271,8 @@ impl Gathered {
         value: &[u8],
         is_continued: bool,
     ) {
-        if self.fragments.take_if(|(open, _)| *open != id).is_some() {
-            self.unfit += 1;
+        if let Some((open, _)) = self.fragments.take_if(|(open, _)| *open != id) {
+            self.remarks.unfit(open);
         }
         if self.fragments.is_none() && !is_continued {
             return self.add(treatment, value);
@@ -299,7 +306,10 @@ impl Gathered {
     /// `place` is where `value` stands in the packet, if it does.
     #[inline(always)]
     fn add_at(&mut self, treatment: Treatment, value: &[u8], place: Option<usize>) {
-        let Treatment { data_type, has_tag, fate } = treatment;
+        let Treatment { id, is_unnamed, data_type, has_tag, fate } = treatment;
+        if is_unnamed {
+            self.remarks.unnamed(id);
+        }
         if matches!(fate, Fate::Drop) {
             return;
         }
@@ -319,8 +329,7 @@ impl Gathered {
             value = trim_nuls(value);
         }
         if !data_type.admits(value) {
-            self.unfit += 1;
-            return;
+            return self.remarks.unfit(id);
         }
         let start = place.filter(|_| !has_tag).unwrap_or_else(|| {
             self.values.extend_from_slice(value);
@@ -329,7 +338,7 @@ impl Gathered {
         let range = start as u32..(start + value.len()) as u32;
         let item = Item { data_type, tag, range, next: NONE };
         match fate {
-            Fate::Pass(target) => self.passed.push((item, target)),
+            Fate::Pass(target) => self.passed.push((item, target, id)),
             Fate::Rows(slot) => self.put_in(slot, item),
             Fate::Drop => {}
         }

@@ -5,6 +5,7 @@ mod convert;
 mod gather;
 mod nas_origin;
 mod plan;
+mod remarks;
 #[cfg(test)]
 mod tests;
 
@@ -12,15 +13,18 @@ use std::sync::Arc;
 
 pub use compile::{DEFAULT_MAPPING, compile};
 pub use plan::Plan;
+pub use remarks::Remark;
 
 use crate::diameter::base::Origin;
 use crate::diameter::codes::{avp, command, flag};
 use crate::diameter::{AvpHead, Header, Writer, time_from_unix};
+use crate::dictionary::AttributeId;
 use crate::record::Record;
 use convert::Target;
 use gather::{Gathered, Item};
 use nas_origin::NasOrigin;
 use plan::{FromAttribute, Row, RowSet, Shortcut, Slot, Source};
+use remarks::Remarks;
 
 /// OLR_DEFAULT_ALGO (RFC 7683 §7.2).
 const LOSS_ALGORITHM: u64 = 1;
@@ -55,6 +59,18 @@ pub struct Translator {
 impl Translator {
     pub fn new(plan: Arc<Plan>) -> Self {
         Self { gathered: Gathered::new(&plan), plan, session_id: Vec::new() }
+    }
+
+    /// One that also keeps `remarks`.
+    pub fn with_remarks(plan: Arc<Plan>) -> Self {
+        let mut translator = Self::new(plan);
+        translator.gathered.remarks.list = Some(Vec::new());
+        translator
+    }
+
+    /// About the last record that was translated, one for each occurrence. None after `new`.
+    pub fn remarks(&self) -> impl Iterator<Item = Remark> {
+        self.gathered.remarks.list.iter().flatten().copied()
     }
 
     /// Of the last record that was translated.
@@ -95,17 +111,19 @@ impl Translator {
             writer.put(avp::DESTINATION_HOST, host.as_bytes());
         }
 
+        let remarks = std::mem::take(&mut self.gathered.remarks);
         let mut run = Run {
+            slots: &plan.slots,
             gathered: &self.gathered,
             record,
             record_type,
             passes_unmapped: plan.passes_unmapped,
             writer,
-            unfit: self.gathered.unfit,
+            remarks,
         };
         let outcome = run.put_plan(plan);
-        for (item, pass) in &self.gathered.passed {
-            run.put_item(item, *pass);
+        for (item, pass, id) in &self.gathered.passed {
+            run.put_item(item, *pass, *id);
         }
         if envelope.supports_overload_control {
             let features = run.writer.begin_group(AvpHead::optional(avp::OC_SUPPORTED_FEATURES));
@@ -115,8 +133,10 @@ impl Translator {
         if let Some(nas) = nas {
             nas.put_path(&mut run.writer, record, envelope.origin);
         }
-        let unfit = run.unfit;
+        let remarks = std::mem::take(&mut run.remarks);
         drop(run);
+        let unfit = remarks.unfit;
+        self.gathered.remarks = remarks;
         outcome.map(|()| unfit).map_err(|row| {
             out.truncate(start);
             MissingRequired(row.name.clone())
@@ -147,7 +167,8 @@ struct Run<'a> {
     record_type: u32,
     passes_unmapped: bool,
     writer: Writer<'a>,
-    unfit: u32,
+    slots: &'a [AttributeId],
+    remarks: Remarks,
 }
 
 impl Run<'_> {
@@ -275,7 +296,7 @@ impl Run<'_> {
                     .map_or(0, |high| convert::number(gathered.value(high), high.data_type));
                 convert::put_number(&mut self.writer, target, high << 32 | number())
             } else {
-                self.put_item(item, target)
+                self.put_item(item, target, self.slots[from.slot])
             };
             if is_written && !from.repeats {
                 break;
@@ -284,7 +305,7 @@ impl Run<'_> {
         is_written
     }
 
-    fn put_item(&mut self, item: &Item, target: Target) -> bool {
+    fn put_item(&mut self, item: &Item, target: Target, id: AttributeId) -> bool {
         let value = self.gathered.value(item);
         let fits = convert::put(
             &mut self.writer,
@@ -293,7 +314,9 @@ impl Run<'_> {
             item.data_type,
             self.record.traits.charset,
         );
-        self.unfit += u32::from(!fits);
+        if !fits {
+            self.remarks.unfit(id);
+        }
         fits
     }
 }

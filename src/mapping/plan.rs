@@ -20,7 +20,8 @@ pub struct Plan {
     pub(super) rows: Vec<Row>,
     /// One for each of `rows`.
     pub(super) shortcuts: Vec<Shortcut>,
-    pub(super) slots: usize,
+    /// The attribute of each slot.
+    pub(super) slots: Vec<AttributeId>,
     pub(super) index: RowIndex,
     /// Indexed by attribute type.
     pub(super) standard: Vec<Treatment>,
@@ -78,6 +79,9 @@ impl RowIndex {
 /// How one kind of attribute is read, and where it goes.
 #[derive(Clone, Copy)]
 pub struct Treatment {
+    pub id: AttributeId,
+    /// Neither the mapping nor the gateway itself has a rule for it.
+    pub is_unnamed: bool,
     pub data_type: AttributeType,
     pub has_tag: bool,
     pub fate: Fate,
