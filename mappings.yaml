@@ -1,5 +1,6 @@
 # The default translation of RADIUS accounting into Diameter ACRs, after RFC 4005 section 9.
-# To change it, copy this file and name the copy under `mappings:`. See docs/mappings.md.
+# To change it, write a file with `extends: builtin:default` and the rows that differ, or edit a
+# copy of this one, and name it under `mappings:`. See docs/mappings.md.
 #
 # The gateway itself adds Session-Id, Origin-Host, Origin-Realm, Destination-Realm,
 # Accounting-Record-Type, Accounting-Record-Number and Acct-Application-Id.
@@ -30,7 +31,11 @@ avps:
   - {avp: Origin-AAA-Protocol, value: RADIUS}
 
   # Acct-Status-Type may not travel as an AVP, so an EVENT says in a last Class what it was.
-  - {avp: Class, from: Acct-Status-Type, table: event, when: {record_type: EVENT_RECORD}}
+  - avp: Class
+    name: event-class
+    from: Acct-Status-Type
+    table: event
+    when: {record_type: EVENT_RECORD, not: {Acct-Status-Type: Stop}}
 
   # Usage, which a START may not have (RFC 4005 sections 8.1 to 8.5)
   - avp: Accounting-Input-Octets
@@ -142,3 +147,37 @@ tables:
     Tunnel-Link-Reject: radiam:Tunnel-Link-Reject
     Failed: radiam:Failed
     other: radiam:Unknown-Status
+
+# `radiam check` runs these.
+examples:
+  - name: a Stop joins Gigawords to the octets, and renumbers the cause
+    attributes:
+      Acct-Status-Type: Stop
+      User-Name: alice
+      Event-Timestamp: 1741079101
+      Framed-IP-Address: 198.51.100.9
+      Acct-Input-Octets: 5
+      Acct-Input-Gigawords: 1
+      Acct-Terminate-Cause: Idle-Timeout
+    avps:
+      Accounting-Record-Type: STOP_RECORD
+      User-Name: alice
+      Event-Timestamp: 2025-03-04T09:05:01Z
+      Framed-IP-Address: 198.51.100.9
+      Accounting-Input-Octets: 4294967301
+      Accounting-Output-Octets: []
+      Termination-Cause: 14
+  - name: a Start has no counters, and a VLAN is a tunnel without endpoints
+    attributes:
+      Acct-Status-Type: Start
+      Acct-Input-Octets: 0
+      Tunnel-Type: VLAN
+      Tunnel-Medium-Type: 6
+      Tunnel-Private-Group-Id: 20
+    avps:
+      Accounting-Record-Type: START_RECORD
+      Accounting-Input-Octets: []
+      Tunneling: {Tunnel-Type: 13, Tunnel-Client-Endpoint: unknown, Tunnel-Private-Group-Id: 20}
+  - name: Accounting-On is an event
+    attributes: {Acct-Status-Type: Accounting-On}
+    avps: {Accounting-Record-Type: EVENT_RECORD, Class: "radiam:Accounting-On"}

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod check;
 mod demo;
 mod load;
 mod run;
@@ -31,8 +32,12 @@ enum Command {
     Run(ConfigFile),
     /// Show the gateway at work, with a Diameter server and NASes of its own on loopback
     Demo,
-    /// Validate the configuration and its mappings; exit 0 or 1
-    Check(ConfigFile),
+    /// Validate the configuration and its mappings, and run their examples; exit 0 or 1
+    Check(check::Args),
+    /// Print a built-in mapping for editing, or list them
+    Profile {
+        name: Option<String>,
+    },
     /// Show the ledger, peers and clients
     Status(status::Args),
     /// Look into the spool
@@ -53,7 +58,8 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(file) => run::run(&file.path),
         Command::Demo => demo::run(),
-        Command::Check(file) => run::check(&file.path),
+        Command::Check(args) => check::check(args),
+        Command::Profile { name } => check::profile(name.as_deref()),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
         Command::Sink(args) => sink::run(args),

@@ -1,6 +1,5 @@
-//! `radiam run` and `radiam check`.
+//! `radiam run`.
 
-use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -32,22 +31,5 @@ pub fn run(file: &Path) -> Outcome {
     // A name look-up that hangs must not hold up the exit.
     runtime.shutdown_background();
     served??;
-    Ok(ExitCode::SUCCESS)
-}
-
-pub fn check(file: &Path) -> Outcome {
-    let config = Config::load(file)?;
-    if config.spool.dir.exists() && !config.spool.dir.is_dir() {
-        return Err(
-            format!("{}: spool.dir: expected a folder, found a file", file.display()).into()
-        );
-    }
-    let counted =
-        |count: usize, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-    let (clients, peers) = (
-        counted(config.radius.clients.len(), "client"),
-        counted(config.diameter.peers.len(), "peer"),
-    );
-    writeln!(io::stdout(), "{} is valid: {clients}, {peers}", file.display())?;
     Ok(ExitCode::SUCCESS)
 }

@@ -7,9 +7,8 @@ use std::sync::Arc;
 
 use super::Result;
 use crate::dictionary::Dictionaries;
-use crate::input;
 use crate::input::yaml::{Fields, Node};
-use crate::mapping::{self, DEFAULT_MAPPING, Plan};
+use crate::mapping::{self, DEFAULT_NAME, Plan};
 
 pub struct Sources<'a> {
     pub folder: &'a Path,
@@ -20,19 +19,12 @@ pub struct Sources<'a> {
     plans: RefCell<BTreeMap<String, Arc<Plan>>>,
 }
 
-const DEFAULT_NAME: &str = "builtin:default";
-
 fn compile(node: Option<&Node>, folder: &Path, dictionaries: &Dictionaries) -> Result<Arc<Plan>> {
-    let Some(node) = node.filter(|node| node.text().ok() != Some(DEFAULT_NAME)) else {
-        return mapping::compile(DEFAULT_NAME, DEFAULT_MAPPING, dictionaries).map(Arc::new);
-    };
-    let path = node.convert("a file, or builtin:default", |text| {
-        (!text.starts_with("builtin:")).then(|| folder.join(text))
-    })?;
-    let name = path.display().to_string();
-    let bytes = input::read_bytes(&path)
-        .map_err(|error| node.error(format!("cannot read {name}: {error}")))?;
-    mapping::compile(&name, &input::decode(&name, &bytes)?, dictionaries).map(Arc::new)
+    match node {
+        Some(node) => mapping::compile_named(node, folder, dictionaries),
+        None => mapping::load(DEFAULT_NAME, dictionaries),
+    }
+    .map(Arc::new)
 }
 
 impl<'a> Sources<'a> {

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use tracing::error;
 
-use super::Destination;
 use super::answer::Identity;
 use super::overload::Target;
 use super::redirect::Request;
-use crate::mapping::Envelope;
+use super::{Destination, News};
+use crate::mapping::{Envelope, NoAcr};
 use crate::record::Record;
 use crate::session::Facts;
 use crate::spool::Spool;
@@ -182,6 +182,12 @@ impl Destination {
                 }
                 flow.pop();
                 Step::Sent
+            }
+            Err(NoAcr::LeftOut) => {
+                self.books.closed.left_out += 1;
+                self.backlog.queue.close(seq, now);
+                self.news.push((seq, News::Closed));
+                Step::Passed
             }
             Err(missing) => {
                 self.reject(seq, &missing.to_string(), None, &[], now);

@@ -5,6 +5,8 @@ use super::codes::{avp, flag};
 pub const HEADER_BYTES: usize = 20;
 pub const VENDOR_BIT: u8 = 0x80;
 pub const MANDATORY_BIT: u8 = 0x40;
+/// RFC 3588 §4.1. RFC 6733 keeps it in reserve.
+pub const PROTECTED_BIT: u8 = 0x20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::message::{Header, MANDATORY_BIT, VENDOR_BIT};
+use super::message::{Header, MANDATORY_BIT, PROTECTED_BIT, VENDOR_BIT};
 
 /// What comes before an AVP's data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,6 +146,21 @@ impl<'a> Writer<'a> {
 
     pub fn cancel_group(&mut self, group: OpenGroup) {
         self.out.truncate(group.start);
+    }
+
+    /// Of the message so far.
+    pub fn length(&self) -> usize {
+        self.out.len() - self.start
+    }
+
+    /// Sets the P bit of the AVPs that were written since the message had this length.
+    pub fn protect_from(&mut self, length: usize) {
+        let mut rest = &mut self.out[self.start + length..];
+        while let [_, _, _, _, flags, high, middle, low, ..] = rest {
+            *flags |= PROTECTED_BIT;
+            let length = u32::from_be_bytes([0, *high, *middle, *low]) as usize;
+            rest = &mut rest[length.next_multiple_of(4)..];
+        }
     }
 
     fn set_length(&mut self, start: usize, field_offset: usize) {

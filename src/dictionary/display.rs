@@ -60,6 +60,13 @@ impl<'a> AvpTree<'a> {
     }
 }
 
+/// One AVP's value, as the tree shows it.
+pub fn value_of(dictionary: &DiameterDictionary, avp: Avp) -> String {
+    let tree = AvpTree { avps: vec![Node::new(dictionary, avp, 0)] }.to_string();
+    let first = tree.lines().next().unwrap_or_default();
+    first.split_once(" = ").map_or("a group", |(_, value)| value).into()
+}
+
 /// The AVPs of a run, and the bytes from the first whose length does not fit.
 fn nodes<'a>(
     dictionary: &'a DiameterDictionary,

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use crate::config::{self, Config};
 use crate::diameter::base::Origin;
-use crate::mapping::{Envelope, Plan, Translator, Translators};
+use crate::mapping::{Envelope, NoAcr, Plan, Translator, Translators};
 use crate::radius::Packet;
 use crate::record::Record;
 use crate::session::{Digest, Facts, Kind, Limits, Place, Policy, Request, Sessions, Store};
@@ -222,6 +222,7 @@ impl Target {
         let translator = self.translators.of(plan);
         match translator.translate(record, &envelope, &mut self.acr) {
             Ok(_) => Outcome::Sent { acr: &self.acr, translator },
+            Err(NoAcr::LeftOut) => Outcome::LeftOut,
             Err(missing) => Outcome::Rejected(missing.to_string()),
         }
     }

@@ -11,7 +11,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 const FILE_BYTES_MAX: u64 = 32 << 20;
 
 /// A fault in a file, shown as `file:line: key: message`.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub struct FileError {
     pub file: String,
     pub line: Option<usize>,

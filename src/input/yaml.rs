@@ -186,6 +186,10 @@ impl<'a> Node<'a> {
         self.convert("true or false", |text| text.to_ascii_lowercase().parse().ok())
     }
 
+    pub fn is_list(&self) -> bool {
+        matches!(self.tree.value, Value::List(_))
+    }
+
     /// The items of a list. A lone value counts as a list of one.
     pub fn items(&self) -> Vec<Node<'a>> {
         match &self.tree.value {

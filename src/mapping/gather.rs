@@ -18,6 +18,7 @@ use crate::text::trim_nuls;
 const TAG_MAX: u8 = 0x1f;
 const NONE: u16 = u16::MAX;
 
+#[derive(Clone)]
 pub struct Item {
     pub data_type: AttributeType,
     /// `None` for an attribute that cannot have a tag.
@@ -110,13 +111,13 @@ impl Gathered {
             rows: 0,
             rows_by_slot: plan.index.by_slot.clone(),
             plain: Box::new(std::array::from_fn(|kind| {
-                Plain::of(kind as u8, &plan.standard[kind])
+                Plain::of(kind as u8, &plan.treatments.standard[kind])
             })),
             passed: Vec::new(),
             remarks: Remarks::default(),
             values: Vec::new(),
             items: Vec::new(),
-            chains: vec![[NONE; 2]; plan.slots.len()],
+            chains: vec![[NONE; 2]; plan.index.by_slot.len()],
             fragments: None,
         }
     }
@@ -167,7 +168,8 @@ impl Gathered {
         (self.status, self.rows) = (None, 0);
 
         let treatment = |kind| {
-            plan.standard[usize::from(if record.traits.is_swapped { opposite(kind) } else { kind })]
+            plan.treatments.standard
+                [usize::from(if record.traits.is_swapped { opposite(kind) } else { kind })]
         };
         if let Some([input, output]) = record.traits.gigawords {
             self.add(treatment(attr::ACCT_INPUT_GIGAWORDS), &input.to_be_bytes());
@@ -179,7 +181,7 @@ impl Gathered {
             let plain = self.plain[usize::from(kind)];
             if plain.takes(value) && !record.traits.is_swapped {
                 let (data_type, range) = (
-                    plan.standard[usize::from(kind)].data_type,
+                    plan.treatments.standard[usize::from(kind)].data_type,
                     (end - value.len()) as u32..end as u32,
                 );
                 self.put_in(plain.slot.into(), Item { data_type, tag: None, range, next: NONE });
@@ -187,7 +189,10 @@ impl Gathered {
             }
             match kind {
                 attr::EVENT_TIMESTAMP | attr::ACCT_DELAY_TIME if value.len() != 4 => {
-                    self.remarks.unfit(AttributeId::Standard(kind))
+                    match plan.treatments.text_timestamp.filter(|_| kind == attr::EVENT_TIMESTAMP) {
+                        Some(treatment) => self.add(treatment, value),
+                        None => self.remarks.unfit(AttributeId::Standard(kind)),
+                    }
                 }
                 attr::EVENT_TIMESTAMP => {}
                 attr::ACCT_DELAY_TIME => delay_secs = delay_secs.or(integer(value)),
@@ -216,7 +221,7 @@ impl Gathered {
         let Some((vendor, mut rest)) = nested::split_vendor(value) else {
             return self.remarks.unfit(AttributeId::Standard(attr::VENDOR_SPECIFIC));
         };
-        let format = plan.vendor_formats.get(&vendor).copied().unwrap_or_default();
+        let format = plan.treatments.vendor_formats.get(&vendor).copied().unwrap_or_default();
         // If any part does not fit, the layout is not the one we assume, and no part can be trusted.
         let mut trial = rest;
         while format.take(&mut trial).is_some() {}
@@ -225,7 +230,7 @@ impl Gathered {
         }
         while let Some(sub) = format.take(&mut rest) {
             let id = AttributeId::Vendor { vendor, kind: sub.kind };
-            let treatment = plan.nested.get(&id).copied().unwrap_or_else(|| {
+            let treatment = plan.treatments.nested.get(&id).copied().unwrap_or_else(|| {
                 let head = AvpHead { code: sub.kind, vendor, is_mandatory: false };
                 let target = Target { head, data_type: AvpType::OctetString };
                 let fate = if plan.passes_unmapped { Fate::Pass(target) } else { Fate::Drop };
@@ -258,9 +263,11 @@ impl Gathered {
             }
             (_, kind, _) => (AttributeId::Extended { outer, vendor: 0, kind }, sub.value),
         };
-        match plan.nested.get(&id) {
+        match plan.treatments.nested.get(&id) {
             Some(&treatment) => self.add_fragment(id, treatment, inner, sub.is_continued),
-            None => self.add(Treatment { id, ..plan.standard[usize::from(outer)] }, value),
+            None => {
+                self.add(Treatment { id, ..plan.treatments.standard[usize::from(outer)] }, value)
+            }
         }
     }
 
@@ -340,6 +347,10 @@ impl Gathered {
         match fate {
             Fate::Pass(target) => self.passed.push((item, target, id)),
             Fate::Rows(slot) => self.put_in(slot, item),
+            Fate::Both(slot, target) => {
+                self.passed.push((item.clone(), target, id));
+                self.put_in(slot, item);
+            }
             Fate::Drop => {}
         }
     }

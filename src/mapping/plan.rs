@@ -1,11 +1,16 @@
 //! A compiled mapping: numbers and bytes only, with no name left to look up.
 
 use foldhash::HashMap;
+use regex::bytes::Regex;
 
 use super::convert::{Target, Verbatim};
+use super::examples::Example;
+use super::times::Zones;
+use super::value::{Branch, Condition, Source, Value};
 use crate::diameter::AvpHead;
 use crate::diameter::base::Application;
 use crate::dictionary::{AttributeId, AttributeType, AvpType};
+use crate::input::FileError;
 use crate::radius::nested::VendorFormat;
 
 /// Numbers the attributes that rows take their values from.
@@ -17,17 +22,27 @@ pub struct Plan {
     pub uses_deltas: bool,
     pub(super) record_types: Vec<(u32, u32)>,
     pub(super) other_record_type: u32,
+    pub(super) leave_out: Option<Condition>,
+    pub(super) as_event: Option<Condition>,
     pub(super) rows: Vec<Row>,
     /// One for each of `rows`.
     pub(super) shortcuts: Vec<Shortcut>,
-    /// The attribute of each slot.
-    pub(super) slots: Vec<AttributeId>,
     pub(super) index: RowIndex,
-    /// Indexed by attribute type.
-    pub(super) standard: Vec<Treatment>,
-    pub(super) nested: HashMap<AttributeId, Treatment>,
-    pub(super) vendor_formats: HashMap<u32, VendorFormat>,
+    pub(super) treatments: Treatments,
     pub(super) passes_unmapped: bool,
+    pub(super) patterns: Vec<Regex>,
+    pub(super) zones: Zones,
+    /// A fault in them is for `radiam check` to report. It does not stop the gateway.
+    pub(super) examples: Result<Vec<Example>, FileError>,
+}
+
+pub struct Treatments {
+    /// Indexed by attribute type.
+    pub standard: Vec<Treatment>,
+    pub nested: HashMap<AttributeId, Treatment>,
+    /// For an Event-Timestamp that is not four bytes long.
+    pub text_timestamp: Option<Treatment>,
+    pub vendor_formats: HashMap<u32, VendorFormat>,
 }
 
 impl Plan {
@@ -58,15 +73,9 @@ impl RowIndex {
     pub fn new(rows: &[Row], slots: usize) -> Self {
         let mut index = Self { always: 0, by_slot: vec![0; slots], by_record_type: [0; 8] };
         for (row, bit) in rows.iter().zip((0..RowSet::BITS).map(|n| 1 << n)) {
-            match &row.source {
-                _ if row.is_required => index.always |= bit,
-                Source::Attribute(FromAttribute { slot, default: None, .. }) => {
-                    index.by_slot[*slot] |= bit
-                }
-                Source::Group { tagged_slots: Some(slots), .. } => {
-                    slots.iter().for_each(|&slot| index.by_slot[slot] |= bit)
-                }
-                _ => index.always |= bit,
+            match row.needs().filter(|_| !row.is_required) {
+                Some(slots) => slots.into_iter().for_each(|slot| index.by_slot[slot] |= bit),
+                None => index.always |= bit,
             }
             for (rows, record_type) in index.by_record_type.iter_mut().zip(0..) {
                 *rows |= if row.applies_to(record_type) { bit } else { 0 };
@@ -91,6 +100,8 @@ pub struct Treatment {
 pub enum Fate {
     Rows(Slot),
     Pass(Target),
+    /// The mapping only looks at it, or takes a part.
+    Both(Slot, Target),
     Drop,
 }
 
@@ -98,10 +109,13 @@ pub struct Row {
     /// For messages only.
     pub name: String,
     pub target: Target,
-    pub source: Source,
+    pub content: Content,
     /// Bit n is set if the row applies to Accounting-Record-Type n.
     pub record_types: u8,
+    /// The rest of its `when`.
+    pub condition: Option<Condition>,
     pub is_required: bool,
+    pub is_protected: bool,
 }
 
 impl Row {
@@ -109,18 +123,41 @@ impl Row {
         self.record_types & 1 << record_type != 0
     }
 
+    /// The slots of which one must have an item for the row to write anything, if it has such.
+    fn needs(&self) -> Option<Vec<Slot>> {
+        match &self.content {
+            Content::Value { value, .. } => value.iter().map(Branch::slot).collect(),
+            Content::Group { per: Per::Tag(slots), .. } => Some(slots.clone()),
+            Content::Group { per: Per::Occurrence(slot), .. } => Some(vec![*slot]),
+            Content::Group { per: Per::Record, .. } => None,
+        }
+    }
+
     pub fn shortcut(&self) -> Shortcut {
-        let Source::Attribute(from @ FromAttribute { table: None, .. }) = &self.source else {
+        let Content::Value { value, .. } = &self.content else { return Shortcut::None };
+        let (first, head) = (&value[0], self.target.head);
+        if self.is_protected
+            || self.condition.is_some()
+            || !first.conditions.is_empty()
+            || !first.steps.is_empty()
+        {
             return Shortcut::None;
-        };
-        let (slot, head) = (from.slot, self.target.head);
-        match (from.data_type, self.target.data_type, from.high_slot) {
-            (AttributeType::Unsigned(4), AvpType::Unsigned64, high_slot) => {
-                Shortcut::Widens { slot, head, high_slot }
+        }
+        match (&first.source, self.target.data_type) {
+            (Source::Constant(data), _) => data[..].try_into().map_or(Shortcut::None, |word| {
+                Shortcut::Word { head, word: u32::from_be_bytes(word) }
+            }),
+            (&Source::Attribute { slot, data_type, high_slot }, to) => {
+                match (data_type, to, high_slot) {
+                    (AttributeType::Unsigned(4), AvpType::Unsigned64, _) => {
+                        Shortcut::Widens { slot, head, high_slot }
+                    }
+                    (AttributeType::Date, AvpType::Time, None) => Shortcut::Dates { slot, head },
+                    (from, to, None) => Verbatim::between(from, to)
+                        .map_or(Shortcut::None, |test| Shortcut::Copies { slot, head, test }),
+                    _ => Shortcut::None,
+                }
             }
-            (AttributeType::Date, AvpType::Time, None) => Shortcut::Dates { slot, head },
-            (from, to, None) => Verbatim::between(from, to)
-                .map_or(Shortcut::None, |test| Shortcut::Copies { slot, head, test }),
             _ => Shortcut::None,
         }
     }
@@ -146,37 +183,22 @@ pub enum Shortcut {
         slot: Slot,
         head: AvpHead,
     },
-}
-
-pub enum Source {
-    Constant(Vec<u8>),
-    Attribute(FromAttribute),
-    /// With `tagged_slots`, one group is written for each tag that occurs in them.
-    Group {
-        members: Vec<Row>,
-        tagged_slots: Option<Vec<Slot>>,
+    /// A constant of four bytes.
+    Word {
+        head: AvpHead,
+        word: u32,
     },
 }
 
-pub struct FromAttribute {
-    pub slot: Slot,
-    pub data_type: AttributeType,
-    pub high_slot: Option<Slot>,
-    pub table: Option<Box<Table>>,
-    /// The data to write if the attribute gives none.
-    pub default: Option<Vec<u8>>,
-    pub repeats: bool,
+pub enum Content {
+    Value { value: Value, repeats: bool },
+    Group { members: Vec<Row>, per: Per },
 }
 
-/// From an attribute's number to the finished data of an AVP.
-#[derive(Default)]
-pub struct Table {
-    pub entries: HashMap<i128, Vec<u8>>,
-    pub other: Option<Vec<u8>>,
-}
-
-impl Table {
-    pub fn get(&self, number: i128) -> Option<&[u8]> {
-        self.entries.get(&number).or(self.other.as_ref()).map(Vec::as_slice)
-    }
+/// What a group is written once for.
+pub enum Per {
+    Record,
+    /// Each tag that occurs in these slots.
+    Tag(Vec<Slot>),
+    Occurrence(Slot),
 }

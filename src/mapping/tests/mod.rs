@@ -5,7 +5,7 @@ mod values;
 
 use std::sync::{Arc, LazyLock};
 
-use super::{DEFAULT_MAPPING, Envelope, MissingRequired, Plan, Translator, compile};
+use super::{DEFAULT_MAPPING, Envelope, NoAcr, Plan, Translator, compile};
 use crate::diameter::base::Origin;
 use crate::diameter::tests::wire::{self, Avp, Message};
 use crate::dictionary::Dictionaries;
@@ -67,7 +67,7 @@ fn stop(attributes: &[Attribute]) -> Case {
 
 impl Case {
     /// The ACR, and the count of unfit attributes.
-    fn through(&self, translator: &mut Translator) -> Result<(Message, u32), MissingRequired> {
+    fn through(&self, translator: &mut Translator) -> Result<(Message, u32), NoAcr> {
         let mut packet = vec![0; 20];
         for (kind, value) in &self.attributes {
             packet.extend([*kind, u8::try_from(value.len() + 2).unwrap()]);
