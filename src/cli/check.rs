@@ -35,6 +35,9 @@ pub fn check(args: Args) -> Outcome {
 
 fn check_config(file: &Path) -> Outcome {
     let config = Config::load(file)?;
+    for warning in config.dictionaries.warnings() {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
     if config.spool.dir.exists() && !config.spool.dir.is_dir() {
         return Err(
             format!("{}: spool.dir: expected a folder, found a file", file.display()).into()

@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod import;
 mod load;
 mod run;
 mod sink;
@@ -43,6 +44,7 @@ enum Command {
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
+    Import(import::Args),
     Sink(sink::Args),
     Load(load::Args),
 }
@@ -62,6 +64,7 @@ pub fn main() -> ExitCode {
         Command::Profile { name } => check::profile(name.as_deref()),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
+        Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),
     };

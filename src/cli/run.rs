@@ -14,6 +14,7 @@ use crate::gateway::daemon::{self, Daemon};
 pub fn run(file: &Path) -> Outcome {
     let config = Config::load(file)?;
     start_logging(Level::INFO);
+    config.dictionaries.warnings().for_each(|warning| warn!("{warning}"));
     let runtime = daemon::runtime(config.radius.threads)?;
     let stop = {
         let _context = runtime.enter();

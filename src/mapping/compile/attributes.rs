@@ -41,6 +41,9 @@ impl<'a> Compiler<'a> {
             }) => Err(node.expected("the name of one vendor attribute, such as Cisco-AVPair")),
             Some(definition) => Ok(definition),
             None => {
+                if let Some(obstacle) = dictionaries.iter().find_map(|own| own.obstacle(name)) {
+                    return Err(node.error(format!("`{}` {obstacle}", name.escape_debug())));
+                }
                 let attributes = dictionaries.iter().flat_map(|dictionary| dictionary.attributes());
                 let names = attributes.map(|known| known.name.as_str());
                 let names = names.chain(self.values.keys().map(String::as_str));
@@ -92,7 +95,11 @@ impl<'a> Compiler<'a> {
         let mut standard =
             Vec::from_iter((0..=u8::MAX).map(|kind| treatment(AttributeId::Standard(kind), None)));
         let mut nested = HashMap::default();
-        let known = self.dictionaries.radius.attributes().chain(self.own_dictionary.attributes());
+        let known = self.dictionaries.radius.builtin_attributes();
+        let named = self.dropped.iter().chain(&self.encrypted);
+        for &id in named.filter(|id| !matches!(id, AttributeId::Standard(_))) {
+            nested.insert(id, treatment(id, None));
+        }
         for definition in
             known.chain(self.slots.iter().copied()).filter(|known| !is_text_timestamp(known))
         {
@@ -124,9 +131,11 @@ impl<'a> Compiler<'a> {
         let data_type = definition.map_or(AttributeType::Octets, |known| known.data_type);
         let slot = self.slots.iter().position(|known| known.id == id && !is_text_timestamp(known));
         let (is_taken, is_dropped) = (self.taken.contains_key(&id), self.dropped.contains(&id));
+        let is_hidden = is_taken && is_dropped;
+        let is_dropped = is_dropped || self.encrypted.contains(&id);
         let pass =
             (passes_unmapped && !is_taken && !is_dropped).then(|| self.passed_as(id, data_type));
-        let fate = match (slot.filter(|_| !(is_taken && is_dropped)), pass.flatten()) {
+        let fate = match (slot.filter(|_| !is_hidden), pass.flatten()) {
             (Some(slot), Some(target)) => Fate::Both(slot, target),
             (Some(slot), None) => Fate::Rows(slot),
             (None, Some(target)) => Fate::Pass(target),
@@ -157,7 +166,8 @@ impl<'a> Compiler<'a> {
         if self.written.contains(&(vendor, code)) {
             return None;
         }
-        let known = self.dictionaries.diameter.by_code(vendor, code).map(|avp| avp.data_type);
+        let known =
+            self.dictionaries.diameter.builtin_by_code(vendor, code).map(|avp| avp.data_type);
         let plain =
             if from == AttributeType::Text { AvpType::Utf8String } else { AvpType::OctetString };
         let data_type = known.filter(|&to| convert::is_possible(from, to)).unwrap_or(plain);

@@ -161,6 +161,8 @@ struct Compiler<'a> {
     /// The attributes whose values go into rows, and the last file that has such a row.
     taken: HashMap<AttributeId, usize>,
     dropped: HashSet<AttributeId>,
+    /// By a dictionary's word. They are never passed on.
+    encrypted: HashSet<AttributeId>,
     /// The vendor and code of each AVP that a row writes outside any group.
     written: HashSet<(u32, u32)>,
     patterns: Vec<Regex>,
@@ -179,6 +181,7 @@ impl<'a> Compiler<'a> {
             slots: Vec::new(),
             taken: HashMap::default(),
             dropped: HashSet::default(),
+            encrypted: dictionaries.radius.encrypted().chain(own_dictionary.encrypted()).collect(),
             written: HashSet::default(),
             patterns: Vec::new(),
             uses_deltas: false,
@@ -192,6 +195,9 @@ impl<'a> Compiler<'a> {
     fn avp_named(&self, name: &str, node: &Node) -> Result<&'a AvpDefinition> {
         let diameter = &self.dictionaries.diameter;
         diameter.by_name(name).ok_or_else(|| {
+            if let Some(obstacle) = diameter.obstacle(name) {
+                return node.error(format!("`{}` {obstacle}", name.escape_debug()));
+            }
             let hint = suggestion(name, diameter.names());
             node.error(format!("unknown AVP `{}`{hint}", name.escape_debug()))
         })

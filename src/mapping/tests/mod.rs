@@ -1,6 +1,8 @@
 mod default;
+mod extends;
 mod file;
 mod grammar;
+mod language;
 mod values;
 
 use std::sync::{Arc, LazyLock};
@@ -68,6 +70,10 @@ fn stop(attributes: &[Attribute]) -> Case {
 impl Case {
     /// The ACR, and the count of unfit attributes.
     fn through(&self, translator: &mut Translator) -> Result<(Message, u32), NoAcr> {
+        self.bytes(translator).map(|(acr, unfit)| (Message::decode(&acr), unfit))
+    }
+
+    fn bytes(&self, translator: &mut Translator) -> Result<(Vec<u8>, u32), NoAcr> {
         let mut packet = vec![0; 20];
         for (kind, value) in &self.attributes {
             packet.extend([*kind, u8::try_from(value.len() + 2).unwrap()]);
@@ -106,7 +112,7 @@ impl Case {
         let outcome = translator.translate(&record, &envelope, &mut out);
         let acr = out.strip_prefix(b"earlier").unwrap();
         assert_eq!(outcome.is_err(), acr.is_empty());
-        outcome.map(|unfit| (Message::decode(acr), unfit))
+        outcome.map(|unfit| (acr.into(), unfit))
     }
 
     /// By the default mapping, and checked against the standards' grammar.
