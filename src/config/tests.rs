@@ -77,11 +77,7 @@ fn errors_give_file_line_key_and_expectation() {
             "127.0.0.256:3868",
             "14: diameter.peers[0].address: expected a host and port",
         ),
-        (
-            "spool:\n",
-            "mappings: builtin:nope\nspool:\n",
-            "15: mappings: expected a file, or builtin:default",
-        ),
+        ("spool:\n", "mappings: builtin:nope\nspool:\n", "15: mappings: no profile has this name"),
     ] {
         let error = error(from, to);
         assert!(error.starts_with(&format!("etc/radiam.yaml:{expected}")), "{error}");

@@ -74,3 +74,73 @@ fn a_diameter_class_gives_the_session_id_unless_the_client_says_not() {
     let acr = Rig::with_client("class_session_id: false").forward(&class(Record::start("a")));
     assert!(acr.identity().0.starts_with("gw.example.net;"));
 }
+
+#[test]
+fn a_session_can_go_as_one_event_and_the_rest_is_counted_as_left_out() {
+    let mapping = "extends: builtin:default\nas_event: {record_type: STOP_RECORD}\n\
+                   leave_out: {record_type: [START_RECORD, INTERIM_RECORD]}";
+    let setup = Setup { mapping: Some(mapping), radius: "reply: delivered", ..Setup::default() };
+    let mut rig = Rig::with(setup);
+    rig.nas.account(&Record::start("a"));
+    rig.nas.account(&Record::interim("a", 60).octets(1, 2));
+    let acr = rig.forward(&Record::stop("a", 90).octets(3, 4));
+    assert_eq!((acr.record_type(), acr.identity().1), (record_type::EVENT, 2));
+    assert_eq!((acr.octets(), acr.data(avp::CLASS)), ([Some(3), Some(4)], None));
+    rig.gateway.terminate();
+    rig.start_again();
+    let ledger = &rig.gateway.await_status("/ledger/pending", 0)["ledger"];
+    assert_eq!(["stored", "delivered", "left_out"].map(|key| &ledger[key]), [3, 1, 2]);
+    assert_eq!(rig.server.records().len(), 1);
+}
+
+#[test]
+fn a_routes_mapping_comes_before_a_clients_and_that_before_the_top_level_one() {
+    let folder = tempfile::tempdir().unwrap();
+    let text = |name| format!("extends: builtin:default\navps: [{{avp: Class, value: {name}}}]");
+    let file = |name| {
+        let path = folder.path().join(name);
+        std::fs::write(&path, text(name)).unwrap();
+        format!("mappings: {path:?}")
+    };
+    let other = format!("{{name: own, address: 127.0.0.2, secret: {SECRET}, {}}}", file("client"));
+    let routes = format!("{{name: a, match: {{realm: a.net}}, {}}}, {{name: rest}}", file("route"));
+    let mapping = text("top");
+    let mut rig = Rig::with(Setup {
+        mapping: Some(&mapping),
+        other_clients: &other,
+        routes: &routes,
+        ..Setup::default()
+    });
+    for (source, user, class) in [
+        ("127.0.0.1", "ann", "top"),
+        ("127.0.0.2", "ann", "client"),
+        ("127.0.0.2", "ann@a.net", "route"),
+    ] {
+        let acr = rig.forward_from(source, &Record::start(class).with(attr::USER_NAME, user));
+        assert_eq!(acr.text(avp::CLASS), Some(class));
+    }
+}
+
+#[test]
+fn check_reports_each_failing_example_of_a_clients_mapping() {
+    let folder = tempfile::tempdir().unwrap();
+    let mapping = "extends: builtin:default
+examples:
+  - name: wrong
+    attributes: {Acct-Status-Type: Stop, User-Name: ann, NAS-Port: 7}
+    avps:
+      User-Name: bob
+      NAS-Port: []
+      Class: a
+  - {attributes: {Acct-Status-Type: Start}, outcome: left_out}";
+    std::fs::write(folder.path().join("m.yaml"), mapping).unwrap();
+    let setup = Setup { client: "mappings: m.yaml", ..Setup::default() };
+    setup.write(folder.path(), &[Server::down().address]);
+    let (code, check) = gateway::radiam(folder.path(), &["check"]);
+    let expected = r#"error: m.yaml:6: examples[0].avps.User-Name: expected bob, found "ann" (in "wrong")
+error: m.yaml:7: examples[0].avps.NAS-Port: expected none, found 7 (in "wrong")
+error: m.yaml:8: examples[0].avps.Class: expected a, found none (in "wrong")
+error: m.yaml:9: examples[1]: expected the outcome left_out, found sent
+"#;
+    assert_eq!((code, &check.stderr()[..]), (Some(1), expected));
+}

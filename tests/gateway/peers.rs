@@ -22,7 +22,7 @@ const RECORDS: [&str; 3] = [
 ];
 
 /// radclient succeeds only if the response is authentic.
-fn radclient(gateway: &Gateway, kind: &str, attributes: &str) {
+pub fn radclient(gateway: &Gateway, kind: &str, attributes: &str) {
     let mut process = Process::spawn(
         Command::new("radclient")
             .args(["-x", "-r", "1", "-t", &PATIENCE.as_secs().to_string()])
@@ -112,12 +112,12 @@ fn a_session_arrives(interpreter: &str, script: &str) {
 
 #[test]
 #[ignore = "needs radclient and python-diameter: run scripts/test"]
-fn radclient_to_python_diameter() {
+pub fn radclient_to_python_diameter() {
     a_session_arrives(&outside::python(), "acct_server.py");
 }
 
 #[test]
 #[ignore = "needs radclient and Erlang/OTP diameter: run scripts/test"]
-fn radclient_to_erlang_diameter() {
+pub fn radclient_to_erlang_diameter() {
     a_session_arrives("escript", "acct_server.escript");
 }

@@ -218,7 +218,7 @@ fn mistakes_are_found_at_load() {
         let error = error(&[HEAD, rest].concat());
         assert!(error.starts_with("m.yaml:3: ") && error.contains(message), "{error}");
     }
-    let error = error(&[HEAD, "avps: []\ndictionary: |\n  # 5\n  ATTRIBUTE A 256 string"].concat());
+    let error = error(&[HEAD, "avps: []\ndictionary: |\n  # 5\n  ATTRIBUTE A x string"].concat());
     assert!(error.starts_with("m.yaml:6: "), "{error}");
 }
 
