@@ -14,7 +14,7 @@ record_type:
   other: EVENT_RECORD
 
 # A Stop that no Start came before: a CANCEL, or a whole call from OpenSIPS in CDR mode.
-as_event: {Acct-Status-Type: Stop, proxy-method: [CANCEL, INVITE]}
+as_event: {Acct-Status-Type: Stop, proxy-method: [CANCEL, INVITE], not: {Class: "radiam:Made-Up"}}
 
 # A Cisco gateway reports each leg of a call. To send only the IP legs, add to this list:
 #   - {call-type: Telephony}
@@ -188,6 +188,9 @@ examples:
             Event-Type/SIP-Method: BYE
             Time-Stamps/SIP-Request-Timestamp: 2025-03-04T09:06:01Z
             Cause-Code: 0
+  - name: a made-up Stop, which repeats the attributes of the INVITE
+    attributes: {Acct-Status-Type: Stop, Sip-Method: 1, Class: "radiam:Made-Up"}
+    avps: {Accounting-Record-Type: STOP_RECORD, Service-Information/IMS-Information/Cause-Code: 1}
   - name: Kamailio, a busy callee and a redirect
     records:
       - attributes: {Acct-Status-Type: Failed, Sip-Method: 1, Sip-Response-Code: 486}

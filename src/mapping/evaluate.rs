@@ -18,6 +18,9 @@ use crate::session::{self, Readings};
 /// Of a constant, and of what a template or conversion makes.
 pub const VALUE_BYTES_MAX: usize = 4096;
 
+/// Branches and occurrences for one record. Values inside values multiply them.
+pub const TRIES_MAX: u32 = 100_000;
+
 pub struct Scratch {
     /// The values being worked on, as a stack.
     bytes: Vec<u8>,
@@ -85,6 +88,8 @@ pub struct Evaluator<'a> {
     pub record_type: u32,
     pub scratch: &'a mut Scratch,
     pub remarks: Remarks,
+    /// Once it is 0, no value is found any more and the record must be refused.
+    pub tries_left: u32,
     /// Read when first wanted.
     pub deltas: Option<Readings>,
 }
@@ -92,6 +97,11 @@ pub struct Evaluator<'a> {
 impl<'a> Evaluator<'a> {
     pub fn bytes<'s>(&'s self, span: Span<'s>) -> &'s [u8] {
         span.within(&self.scratch.bytes)
+    }
+
+    fn spend(&mut self) -> bool {
+        self.tries_left = self.tries_left.saturating_sub(1);
+        self.tries_left > 0
     }
 
     pub fn holds(&mut self, condition: &'a Condition, scope: Scope<'a>) -> bool {
@@ -115,6 +125,9 @@ impl<'a> Evaluator<'a> {
     ) -> bool {
         let (gathered, mark) = (self.gathered, self.scratch.bytes.len());
         for branch in value {
+            if !self.spend() {
+                return false;
+            }
             if !branch.conditions.iter().all(|condition| self.holds(condition, scope)) {
                 continue;
             }
@@ -133,10 +146,12 @@ impl<'a> Evaluator<'a> {
             let mut is_taken = false;
             if let Source::Attribute { slot, high_slot, .. } = branch.source {
                 let picked = scope.item.filter(|picked| picked.0 == slot).map(|picked| picked.1);
-                for item in gathered.items(slot) {
-                    if picked.is_some_and(|picked| !std::ptr::eq(picked, item))
-                        || item.tag.is_some() && scope.tag.is_some() && item.tag != scope.tag
-                    {
+                let all = gathered.items(slot).take_while(|_| picked.is_none());
+                for item in picked.into_iter().chain(all) {
+                    if !self.spend() {
+                        return false;
+                    }
+                    if item.tag.is_some() && scope.tag.is_some() && item.tag != scope.tag {
                         continue;
                     }
                     is_taken |= offer(self, Ok(attribute(gathered, item, high_slot)));

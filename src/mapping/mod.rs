@@ -62,6 +62,8 @@ pub enum NoAcr {
     MissingRequired(String),
     #[error("the mapping makes more than 1MiB of the record")]
     TooLong,
+    #[error("the mapping looks at more than 100,000 values for the record")]
+    TooIntricate,
 }
 
 /// A plan with the buffers to run it in.
@@ -116,10 +118,12 @@ impl Translator {
             record_type: self.plan.record_type(self.gathered.status),
             scratch: &mut self.scratch,
             remarks,
+            tries_left: evaluate::TRIES_MAX,
             deltas: None,
         };
         let start = out.len();
         let outcome = Self::write(&mut values, &self.session_id, envelope, out);
+        let outcome = if values.tries_left == 0 { Err(NoAcr::TooIntricate) } else { outcome };
         self.gathered.remarks = values.remarks;
         outcome.map(|()| self.gathered.remarks.unfit).inspect_err(|_| out.truncate(start))
     }

@@ -67,10 +67,10 @@ impl<'a> Compiler<'a> {
         };
         let other = self.slots[slot];
         if (other.data_type, other.has_tag) != (attribute.data_type, attribute.has_tag) {
-            return Err(node.error(format!(
-                "{} has the number of {}, which the mapping also uses, and another type",
-                attribute.name, other.name
-            )));
+            let name = other.name.escape_debug();
+            return Err(
+                node.error(format!("another row reads this number as {name}, of another type"))
+            );
         }
         Ok(slot)
     }

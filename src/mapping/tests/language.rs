@@ -147,6 +147,16 @@ fn what_is_only_looked_at_or_picked_from_still_passes() {
 }
 
 #[test]
+fn the_work_for_one_record_is_bounded() {
+    let rest = "values: {a: {from: NAS-Port, plus: b}, b: {from: NAS-Port, plus: c}, \
+                c: {from: NAS-Port, plus: Port-Limit}}\navps: [{avp: NAS-Port, from: a}]";
+    let mut translator = Translator::new(plan(&[HEAD, rest].concat()));
+    let mut with = |count| stop(&vec![integer(5, 1); count]).through(&mut translator);
+    assert!(matches!(with(600), Err(NoAcr::TooIntricate)));
+    assert!(with(10).is_ok());
+}
+
+#[test]
 fn the_p_bit_is_set_on_each_avp_of_a_row() {
     let text = [HEAD, "avps: [{avp: Class, from: Class, repeat: true, protected: true}]"].concat();
     let acr = stop(&[bytes(25, "a"), bytes(25, "bcdef")])
