@@ -17,6 +17,7 @@ pub mod load;
 pub mod mapping;
 pub mod radius;
 pub mod record;
+pub mod replay;
 pub mod route;
 pub mod session;
 pub mod sink;

@@ -93,7 +93,7 @@ pub struct Args {
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-struct SecretArgs {
+pub struct SecretArgs {
     /// The shared secret, which other users can then see in the process list
     // It takes any text, so that no usage error ever quotes it.
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
@@ -108,7 +108,7 @@ struct SecretArgs {
 
 /// These name neither the file nor the variable: the secret may stand there by mistake.
 #[derive(Debug, thiserror::Error)]
-enum ArgumentError {
+pub enum ArgumentError {
     #[error("--secret is empty")]
     EmptySecret,
     #[error("cannot read --secret-file: {0}")]
@@ -122,7 +122,7 @@ enum ArgumentError {
 }
 
 impl SecretArgs {
-    fn read(&self) -> Result<Secret, ArgumentError> {
+    pub fn read(&self) -> Result<Secret, ArgumentError> {
         if let Some(path) = &self.secret_file {
             let bytes = input::read_bytes(path).map_err(ArgumentError::UnreadableFile)?;
             let text = input::decode("", &bytes).map_err(|_| ArgumentError::BadFile)?;
@@ -143,17 +143,17 @@ fn one_to(max: u32) -> clap::builder::RangedI64ValueParser<u32> {
     value_parser!(u32).range(1..=i64::from(max))
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
     (parse_duration(text).filter(|time| !time.is_zero()))
         .ok_or("expected a time above zero with its unit, such as 500ms or 30s")
 }
 
-fn rate(text: &str) -> Result<f64, &'static str> {
+pub fn rate(text: &str) -> Result<f64, &'static str> {
     (text.parse().ok().filter(|rate| (0.001..=1e9).contains(rate)))
         .ok_or("expected records a second, such as 20000 or 0.5")
 }
 
-fn resolve(target: &str) -> io::Result<SocketAddr> {
+pub fn resolve(target: &str) -> io::Result<SocketAddr> {
     match target.parse::<IpAddr>() {
         Ok(address) => Ok((address, ACCOUNTING_PORT).into()),
         Err(_) => target.to_socket_addrs()?.next().ok_or(io::ErrorKind::NotFound.into()),

@@ -1,11 +1,14 @@
 //! The command line.
 
 mod demo;
+mod files;
 mod load;
+mod replay;
 mod run;
 mod sink;
 mod spool;
 mod status;
+mod translate;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -38,6 +41,8 @@ enum Command {
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
+    Translate(translate::Args),
+    Replay(replay::Args),
     Sink(sink::Args),
     Load(load::Args),
 }
@@ -56,6 +61,8 @@ pub fn main() -> ExitCode {
         Command::Check(file) => run::check(&file.path),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
+        Command::Translate(args) => translate::run(args),
+        Command::Replay(args) => replay::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),
     };

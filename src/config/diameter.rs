@@ -1,7 +1,6 @@
 //! The `diameter` section.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -68,7 +67,6 @@ pub enum ResultClass {
 
 /// Reads `routes` and `mappings` too, which `top` also has.
 pub fn read(top: &Fields, clients: &[Client], sources: &Sources) -> Result<Diameter> {
-    let folder = sources.folder;
     let keys = [
         "origin_host",
         "origin_realm",
@@ -89,8 +87,9 @@ pub fn read(top: &Fields, clients: &[Client], sources: &Sources) -> Result<Diame
         realm: domain_name(fields.require("origin_realm")?)?,
     };
     let mut names = HashSet::new();
-    let peers =
-        fields.require("peers")?.some_items(|peer| read_peer(peer, &fields, folder, &mut names))?;
+    let peers = fields
+        .require("peers")?
+        .some_items(|peer| read_peer(peer, &fields, sources, &mut names))?;
     let mapping = sources.default_mapping.clone();
     let context = routes::Context { diameter: &fields, clients, peers: &peers, mapping, sources };
     let routes = routes::read(top.get("routes"), &context)?;
@@ -119,14 +118,14 @@ pub fn read(top: &Fields, clients: &[Client], sources: &Sources) -> Result<Diame
 fn read_peer(
     node: &Node,
     section: &Fields,
-    folder: &Path,
+    sources: &Sources,
     names: &mut HashSet<String>,
 ) -> Result<Peer> {
     let fields =
         node.fields(&[&["name"], endpoint::KEYS, &["priority", "weight", "rate_limit"]].concat())?;
     Ok(Peer {
         name: unique_name(&fields, names)?,
-        location: endpoint::read(node, &fields, section, folder)?,
+        location: endpoint::read(node, &fields, section, sources)?,
         priority: fields.optional("priority", |node| count(node, 0..=65_535))?.unwrap_or(1),
         weight: fields.optional("weight", |node| count(node, 1..=65_535))?,
         rate_limit: fields.optional("rate_limit", |node| count(node, 1..=10_000_000))?,

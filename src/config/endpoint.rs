@@ -2,12 +2,11 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 
 use rustls::pki_types::ServerName;
 
-use super::{Result, is_domain_name, tls};
+use super::{Result, Sources, is_domain_name, tls};
 use crate::diameter::Uri;
 use crate::input::yaml::{Fields, Node};
 
@@ -128,9 +127,14 @@ impl fmt::Display for Endpoint {
 }
 
 /// `diameter` is the section that `peer` is an entry of.
-pub fn read(peer: &Node, fields: &Fields, diameter: &Fields, folder: &Path) -> Result<Location> {
+pub fn read(
+    peer: &Node,
+    fields: &Fields,
+    diameter: &Fields,
+    sources: &Sources,
+) -> Result<Location> {
     let access = Access {
-        transport: read_transport(fields, folder)?,
+        transport: read_transport(fields, sources)?,
         locals: fields.optional("local_address", |n| few(n, local_address))?.unwrap_or_default(),
         dns_servers: diameter.optional("dns_servers", |n| few(n, dns_server))?.unwrap_or_default(),
     };
@@ -147,7 +151,7 @@ pub fn read(peer: &Node, fields: &Fields, diameter: &Fields, folder: &Path) -> R
     }
 }
 
-fn read_transport(fields: &Fields, folder: &Path) -> Result<Transport> {
+fn read_transport(fields: &Fields, sources: &Sources) -> Result<Transport> {
     let is_sctp = fields.optional("transport", |node| {
         node.choice(&[("tcp", false), ("sctp", true)])
             .map_err(|_| node.expected("tcp or sctp; for TLS, add a `tls` block"))
@@ -165,7 +169,7 @@ fn read_transport(fields: &Fields, folder: &Path) -> Result<Transport> {
                     ServerName::try_from(text.to_owned()).ok()
                 })
             })?;
-            let client = tls::read_client(block, &fields, folder)?;
+            let client = tls::read_client(block, &fields, sources)?;
             Ok(Transport::Tls(Tls { client, server_name, realm: None }))
         }
     }

@@ -72,10 +72,21 @@ impl Config {
 
     /// Reads `text` as if it stood in `file`.
     pub fn parse(file: &Path, text: &str) -> Result<Self> {
+        Self::read(file, text, true)
+    }
+
+    /// For commands that serve nobody. A secret that cannot be read is left empty, and TLS
+    /// without its files trusts no one.
+    pub fn load_without_secrets(file: &Path) -> Result<Self> {
+        Self::read(file, &input::read_text(file)?, false)
+    }
+
+    fn read(file: &Path, text: &str, needs_secrets: bool) -> Result<Self> {
         let document = Document::parse(&file.display().to_string(), text)?;
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
-        let sources = Sources::read(&top, folder)?;
+        let mut sources = Sources::read(&top, folder)?;
+        sources.needs_secrets = needs_secrets;
         let mut radius = radius::read(top.require("radius")?, &sources)?;
         let diameter = Arc::new(diameter::read(&top, &radius.clients, &sources)?);
         let (dictionaries, mappings) = (sources.dictionaries.clone(), sources.into_mappings());

@@ -127,9 +127,9 @@ pub(super) fn read(node: &Node, sources: &Sources) -> Result<Radius> {
         listen,
         listen_tcp,
         listen_tls,
-        tls: fields.optional("tls", |node| {
-            tls::read_server(node, &node.fields(tls::KEYS)?, sources.folder)
-        })?,
+        tls: fields
+            .optional("tls", |node| tls::read_server(node, &node.fields(tls::KEYS)?, sources))?
+            .flatten(),
         connections: fields.optional("connections", read_connections)?.unwrap_or_default(),
         clients,
         prefixes,

@@ -6,8 +6,13 @@ use crate::input::yaml::{Fields, Node};
 use crate::radius::Secret;
 use crate::radius::stream::TLS_SECRET;
 
-/// The errors name neither the file nor the variable: the secret may stand there by mistake.
 pub fn read(entry: &Node, fields: &Fields, sources: &Sources, is_tls: bool) -> Result<Secret> {
+    let secret = fetch(entry, fields, sources, is_tls);
+    secret.or_else(|error| if sources.needs_secrets { Err(error) } else { Ok(Secret::new("")) })
+}
+
+/// The errors name neither the file nor the variable: the secret may stand there by mistake.
+fn fetch(entry: &Node, fields: &Fields, sources: &Sources, is_tls: bool) -> Result<Secret> {
     match (fields.get("secret"), fields.get("secret_file"), fields.get("secret_env")) {
         (Some(node), None, None) => node
             .convert("the secret as text, in quotes if it has symbols", |text| {

@@ -13,6 +13,8 @@ use crate::mapping::{self, DEFAULT_MAPPING, Plan};
 
 pub struct Sources<'a> {
     pub folder: &'a Path,
+    /// Secrets and keys that cannot be read are errors.
+    pub needs_secrets: bool,
     pub dictionaries: Arc<Dictionaries>,
     /// The top-level `mappings`.
     pub default_mapping: Arc<Plan>,
@@ -42,7 +44,7 @@ impl<'a> Sources<'a> {
         let default_mapping = compile(node, folder, &dictionaries)?;
         let name = node.map_or(Ok(DEFAULT_NAME), Node::text)?;
         let plans = RefCell::new([(name.into(), default_mapping.clone())].into());
-        Ok(Self { folder, dictionaries, default_mapping, plans })
+        Ok(Self { folder, needs_secrets: true, dictionaries, default_mapping, plans })
     }
 
     /// The value of a `mappings` key.

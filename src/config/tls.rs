@@ -11,7 +11,7 @@ use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use super::Result;
+use super::{Result, Sources};
 use crate::input::yaml::{Fields, Node};
 use crate::input::{self, FileError};
 
@@ -35,13 +35,18 @@ impl PartialEq for Client {
 }
 
 /// `fields` are those of `block`. The certificate and its key are optional.
-pub fn read_client(block: &Node, fields: &Fields, folder: &Path) -> Result<Client> {
-    let roots = read_roots(fields, folder)?;
+pub fn read_client(block: &Node, fields: &Fields, sources: &Sources) -> Result<Client> {
+    let folder = sources.folder;
+    let roots = match sources.needs_secrets {
+        true => read_roots(fields, folder)?,
+        false => Arc::new(RootCertStore::empty()),
+    };
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| block.error(error.to_string()))?
         .with_root_certificates(roots.clone());
-    let (chain, mut config) = if fields.get("cert_file").or(fields.get("key_file")).is_some() {
+    let has_own = fields.get("cert_file").or(fields.get("key_file")).is_some();
+    let (chain, mut config) = if has_own && sources.needs_secrets {
         let own = read_own(fields, folder)?;
         (own.cert.clone(), builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))))
     } else {
@@ -53,7 +58,15 @@ pub fn read_client(block: &Node, fields: &Fields, folder: &Path) -> Result<Clien
 }
 
 /// `fields` are those of `block`. Every client must present a certificate that `ca_file` covers.
-pub fn read_server(block: &Node, fields: &Fields, folder: &Path) -> Result<Arc<ServerConfig>> {
+pub fn read_server(
+    block: &Node,
+    fields: &Fields,
+    sources: &Sources,
+) -> Result<Option<Arc<ServerConfig>>> {
+    if !sources.needs_secrets {
+        return Ok(None);
+    }
+    let folder = sources.folder;
     let verifier =
         WebPkiClientVerifier::builder_with_provider(read_roots(fields, folder)?, provider())
             .build()
@@ -66,7 +79,7 @@ pub fn read_server(block: &Node, fields: &Fields, folder: &Path) -> Result<Arc<S
     // No resumption, as for the client.
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
-    Ok(Arc::new(config))
+    Ok(Some(Arc::new(config)))
 }
 
 #[allow(deprecated, reason = "the post-quantum provider brings a large C library into the build")]

@@ -2,7 +2,9 @@
 
 use super::dates::Zone;
 use super::values;
-use crate::dictionary::{AttributeId, AttributeType, NamedValues, RadiusDictionary};
+use crate::dictionary::{
+    AttributeDefinition, AttributeId, AttributeType, NamedValues, RadiusDictionary,
+};
 use crate::input::suggestion;
 use crate::radius::nested::{EXTENDED_VENDOR_SPECIFIC, is_extended};
 use crate::radius::packet::{HEADER_BYTES, PACKET_BYTES_MAX, VALUE_BYTES_MAX, put_attribute};
@@ -48,7 +50,7 @@ impl<'a> Attribute<'a> {
         Some(Self { tag, ..found.or_else(|| Self::numbered(name))? })
     }
 
-    pub fn defined(definition: &'a crate::dictionary::AttributeDefinition) -> Self {
+    pub fn defined(definition: &'a AttributeDefinition) -> Self {
         Self {
             data_type: definition.data_type,
             has_tag: definition.has_tag,
@@ -107,7 +109,9 @@ impl<'a> Attribute<'a> {
         let quoted = values::unquote(text);
         let bytes = quoted.as_deref().unwrap_or(text.as_bytes());
         let word = String::from_utf8_lossy(bytes);
-        let found = || printable(&bytes[..bytes.len().min(60)]);
+        // A line that lacks a separator may run on into a password.
+        let shown = bytes.iter().take(60).take_while(|byte| !b"=;".contains(byte));
+        let found = || printable(&bytes[..shown.clone().count()]);
         match (self.data_type, values::hex_digits(text)) {
             (AttributeType::Octets, Some(digits)) => values::unhex(digits)
                 .ok_or_else(|| self.bad("expected two hex digits for each octet after 0x")),
@@ -150,6 +154,16 @@ impl<'a> Attribute<'a> {
             _ => {}
         }
         Ok(())
+    }
+}
+
+/// What an attribute is called where no dictionary names it.
+pub fn numbered_name(id: AttributeId) -> String {
+    match id {
+        AttributeId::Standard(kind) => format!("Attr-{kind}"),
+        AttributeId::Vendor { vendor, kind } => format!("Attr-26.{vendor}.{kind}"),
+        AttributeId::Extended { outer, vendor: 0, kind } => format!("Attr-{outer}.{kind}"),
+        AttributeId::Extended { outer, vendor, kind } => format!("Attr-{outer}.26.{vendor}.{kind}"),
     }
 }
 

@@ -2,7 +2,7 @@
 
 mod client;
 pub mod generator;
-mod ports;
+pub mod ports;
 mod report;
 
 use std::io;
@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
+pub use client::Outbox;
 pub use generator::{Generator, Record, Workload};
 pub use report::{Cause, Counts, Ending, Latency, Report};
 

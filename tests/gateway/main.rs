@@ -5,6 +5,7 @@ mod captures;
 mod commands;
 mod diameter;
 mod field;
+mod files;
 mod harness;
 mod mappings;
 mod peers;
