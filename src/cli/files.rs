@@ -10,9 +10,10 @@ use jiff::tz::{Offset, TimeZone};
 
 use crate::config::radius::Transport;
 use crate::config::{Client, Config};
-use crate::dictionary::RadiusDictionary;
-use crate::formats::{Entry, Fault, Notes, Tally, dates};
+use crate::dictionary::Dictionaries;
+use crate::formats::{Entry, Fault, Names, Notes, Tally, dates};
 use crate::input::suggestion;
+use crate::mapping::Plan;
 use crate::text::printable;
 
 /// Finding each costs a pass over the dictionary.
@@ -62,6 +63,18 @@ impl InputArgs {
         let bytes = file.metadata().ok().filter(|own| own.is_file()).map(|own| own.len());
         Ok(Input { stream: Box::new(file), bytes })
     }
+}
+
+pub fn dictionaries(config: Option<&Config>) -> &Dictionaries {
+    config.map_or(Dictionaries::builtin(), |config| &config.dictionaries)
+}
+
+/// `mapping` takes the place of the configuration's.
+pub fn names<'a>(config: Option<&'a Config>, mapping: Option<&'a Plan>) -> Names<'a> {
+    let configured = config.filter(|_| mapping.is_none()).map(|config| config.mappings.values());
+    let plans = mapping.into_iter().chain(configured.into_iter().flatten().map(|plan| &**plan));
+    let of_mappings = plans.map(|plan| &plan.dictionary).collect();
+    Names { general: &dictionaries(config).radius, of_mappings }
 }
 
 pub fn describe(file: &str, fault: &Fault) -> String {
@@ -119,12 +132,14 @@ impl Summary {
     }
 
     /// Adds what the reader left out or took for granted, and prints it all.
-    pub fn finish(mut self, notes: &Notes, dictionary: &RadiusDictionary) {
+    pub fn finish(mut self, notes: &Notes, names: &Names) {
         self.line_if_any("not in the dictionary, so left out", notes.unknown.total());
         for (index, (name, count)) in notes.unknown.counts().into_iter().enumerate() {
-            let names = dictionary.attributes().map(|own| own.name.as_str());
-            let hint =
-                if index < SUGGESTIONS_MAX { suggestion(name, names) } else { String::new() };
+            let hint = if index < SUGGESTIONS_MAX {
+                suggestion(name, names.known())
+            } else {
+                String::new()
+            };
             self.0.push(format!("  {name}: {count}{hint}"));
         }
         if notes.unknown.total() > 0 {

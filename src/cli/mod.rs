@@ -1,7 +1,9 @@
 //! The command line.
 
+mod check;
 mod demo;
 mod files;
+mod import;
 mod load;
 mod replay;
 mod run;
@@ -34,8 +36,12 @@ enum Command {
     Run(ConfigFile),
     /// Show the gateway at work, with a Diameter server and NASes of its own on loopback
     Demo,
-    /// Validate the configuration and its mappings; exit 0 or 1
-    Check(ConfigFile),
+    /// Validate the configuration and its mappings, and run their examples; exit 0 or 1
+    Check(check::Args),
+    /// Print a built-in mapping for editing, or list them
+    Profile {
+        name: Option<String>,
+    },
     /// Show the ledger, peers and clients
     Status(status::Args),
     /// Look into the spool
@@ -43,6 +49,7 @@ enum Command {
     Spool(spool::Command),
     Translate(translate::Args),
     Replay(replay::Args),
+    Import(import::Args),
     Sink(sink::Args),
     Load(load::Args),
 }
@@ -58,11 +65,13 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(file) => run::run(&file.path),
         Command::Demo => demo::run(),
-        Command::Check(file) => run::check(&file.path),
+        Command::Check(args) => check::check(args),
+        Command::Profile { name } => check::profile(name.as_deref()),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
         Command::Translate(args) => translate::run(args),
         Command::Replay(args) => replay::run(args),
+        Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),
     };

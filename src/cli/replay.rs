@@ -21,7 +21,6 @@ use super::load::{self, SecretArgs};
 use crate::admin;
 use crate::config::radius::Transport;
 use crate::config::{Client, Config};
-use crate::dictionary::Dictionaries;
 use crate::formats::{Entry, Fault, Notes, Place, Reader, Tally};
 use crate::replay::journal::{Journal, OpenError};
 use crate::replay::{self, Counts, Observer, Options, Prepared, Preparer, Report, Request};
@@ -210,7 +209,6 @@ struct Reading {
 
 struct Feeder {
     config: Option<Arc<Config>>,
-    dictionaries: Arc<Dictionaries>,
     own_client: Option<String>,
     time_zone: Option<TimeZone>,
     screen: Screen,
@@ -259,7 +257,7 @@ impl Feeder {
         };
         let stream = CountedRead { stream: input.stream, bytes: &bytes_read };
         let notes =
-            Reader::new(&self.dictionaries.radius, self.time_zone, &mut each).read(stream)?;
+            Reader::new(&files::names(config, None), self.time_zone, &mut each).read(stream)?;
         Ok(Reading { notes, ..reading })
     }
 }
@@ -315,8 +313,6 @@ fn shortfall(report: &Report, target: SocketAddr, is_interrupted: bool) -> Optio
 pub fn run(args: Args) -> Outcome {
     let config = args.config()?.map(Arc::new);
     let (options, own_client) = args.options(config.as_deref())?;
-    let dictionaries =
-        config.as_ref().map_or(Dictionaries::builtin(), |own| &own.dictionaries).clone();
     let input = args.input.open()?;
     let (journal, journal_path) = args.open_journal(options.target)?.unzip();
 
@@ -331,8 +327,7 @@ pub fn run(args: Args) -> Outcome {
     let screen = Screen { file: args.input.name(), bar };
     let (requests, queue) = mpsc::sync_channel(QUEUE_MAX);
     let feeder = Feeder {
-        config,
-        dictionaries: dictionaries.clone(),
+        config: config.clone(),
         own_client,
         time_zone: args.input.time_zone,
         screen: screen.clone(),
@@ -369,7 +364,7 @@ pub fn run(args: Args) -> Outcome {
         let hint = if counts.skipped > 0 { "; --no-journal would skip nothing" } else { "" };
         summary.line("journal", format!("{}{hint}", path.display()));
     }
-    summary.finish(&reading.notes, &dictionaries.radius);
+    summary.finish(&reading.notes, &files::names(config.as_deref(), None));
     match shortfall(&report, options.target, progress.signal_waiter.is_finished()) {
         Some(cause) => Err(cause.into()),
         None if reading.notes.unreadable + reading.too_long > 0 => Ok(ExitCode::FAILURE),

@@ -1,24 +1,22 @@
 //! `radiam translate`.
 
-use std::error::Error;
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use serde::Serialize;
 
 use super::files::{self, InputArgs, Summary};
 use crate::config::{Client, Config};
 use crate::diameter::Message;
+use crate::dictionary::Dictionaries;
 use crate::dictionary::display::AvpTree;
-use crate::dictionary::{AttributeId, Dictionaries};
 use crate::dry_run::{self, Arrival, DryRun, Outcome, Totals};
-use crate::formats::{Entry, Fault, Notes, Place, Reader, Tally, attributes};
-use crate::input::{self, suggestion};
-use crate::mapping::{self, Plan, Remark};
+use crate::formats::{Entry, Fault, Names, Notes, Place, Reader, Tally, attributes};
+use crate::input::suggestion;
+use crate::mapping::{self, DEFAULT_NAME, Remark};
 use crate::record::Record;
 use crate::text::printable;
 
@@ -56,7 +54,7 @@ struct Report<'a> {
     file: &'a str,
     is_json: bool,
     dictionaries: &'a Dictionaries,
-    names: HashMap<AttributeId, &'a str>,
+    names: &'a Names<'a>,
     out: BufWriter<StdoutLock<'static>>,
     /// Of standard output.
     failure: Option<io::Error>,
@@ -84,8 +82,8 @@ impl Report<'_> {
                         Remark::Unnamed(id) => (&mut self.unnamed, id),
                         Remark::Unfit(id) => (&mut self.unfit, id),
                     };
-                    match self.names.get(&id) {
-                        Some(name) => tally.add(name),
+                    match self.names.definition(id) {
+                        Some(definition) => tally.add(&definition.name),
                         None => tally.add(&attributes::numbered_name(id)),
                     }
                 }
@@ -127,16 +125,8 @@ impl Report<'_> {
         summary.list_if_any("from no client, so with default options", &self.strangers);
         summary.list("attributes that no rule names", &self.unnamed);
         summary.list("values that did not convert", &self.unfit);
-        summary.finish(notes, &self.dictionaries.radius);
+        summary.finish(notes, self.names);
     }
-}
-
-fn load_mapping(name: &str, dictionaries: &Dictionaries) -> Result<Arc<Plan>, Box<dyn Error>> {
-    let text = match name {
-        "builtin:default" => mapping::DEFAULT_MAPPING.into(),
-        _ => input::read_text(Path::new(name))?,
-    };
-    Ok(Arc::new(mapping::compile(name, &text, dictionaries)?))
 }
 
 fn client_named<'a>(config: &'a Config, name: &str) -> Result<&'a Client, String> {
@@ -150,14 +140,14 @@ fn client_named<'a>(config: &'a Config, name: &str) -> Result<&'a Client, String
 pub fn run(args: Args) -> super::Outcome {
     let config = args.config.as_deref().map(Config::load_without_secrets).transpose()?;
     let config = config.as_ref();
-    let dictionaries = config.map_or(Dictionaries::builtin(), |config| &config.dictionaries);
-    let mapping = args.mappings.as_deref().map(|name| load_mapping(name, dictionaries));
+    let dictionaries = files::dictionaries(config);
+    let load = |name| mapping::load(name, dictionaries).map(Arc::new);
+    let mapping = args.mappings.as_deref().map(load).transpose()?;
     let mut dry_run = match config {
-        Some(config) => DryRun::configured(config, mapping.transpose()?),
-        None => {
-            DryRun::new(mapping.unwrap_or_else(|| load_mapping("builtin:default", dictionaries))?)
-        }
+        Some(config) => DryRun::configured(config, mapping.clone()),
+        None => DryRun::new(mapping.clone().map_or_else(|| load(DEFAULT_NAME), Ok)?),
     };
+    let names = &files::names(config, mapping.as_deref());
     let chosen =
         config.zip(args.client.as_deref()).map(|(config, name)| client_named(config, name));
     let chosen = chosen.transpose()?;
@@ -167,7 +157,7 @@ pub fn run(args: Args) -> super::Outcome {
         file: &file,
         is_json: args.json,
         dictionaries,
-        names: dictionaries.radius.attributes().map(|own| (own.id, own.name.as_str())).collect(),
+        names,
         out: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
         failure: None,
         acrs: 0,
@@ -200,7 +190,7 @@ pub fn run(args: Args) -> super::Outcome {
         }
         if report.failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
-    let notes = Reader::new(&dictionaries.radius, args.input.time_zone, &mut each)
+    let notes = Reader::new(names, args.input.time_zone, &mut each)
         .read(input.stream)
         .map_err(|fault| files::describe(&file, &fault))?;
     let totals = dry_run.finish(|record, outcome| report.add(Place::File, record, outcome));

@@ -59,7 +59,8 @@ pub enum WhenFull {
     Discard,
 }
 
-const SECTIONS: &[&str] = &["radius", "diameter", "routes", "spool", "sessions", "mappings"];
+const SECTIONS: &[&str] =
+    &["radius", "diameter", "routes", "spool", "sessions", "mappings", "dictionaries"];
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -67,22 +68,21 @@ fn folder_of(file: &Path) -> &Path {
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self> {
-        Self::parse(file, &input::read_text(file)?)
+        Self::read(file, &Document::load(file)?, true)
     }
 
     /// Reads `text` as if it stood in `file`.
     pub fn parse(file: &Path, text: &str) -> Result<Self> {
-        Self::read(file, text, true)
+        Self::read(file, &Document::parse(&file.display().to_string(), text)?, true)
     }
 
     /// For commands that serve nobody. A secret that cannot be read is left empty, and TLS
     /// without its files trusts no one.
     pub fn load_without_secrets(file: &Path) -> Result<Self> {
-        Self::read(file, &input::read_text(file)?, false)
+        Self::read(file, &Document::load(file)?, false)
     }
 
-    fn read(file: &Path, text: &str, needs_secrets: bool) -> Result<Self> {
-        let document = Document::parse(&file.display().to_string(), text)?;
+    fn read(file: &Path, document: &Document, needs_secrets: bool) -> Result<Self> {
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
         let mut sources = Sources::read(&top, folder)?;

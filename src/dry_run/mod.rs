@@ -8,7 +8,7 @@ pub use admissions::{Admissions, Arrival, Totals, today_ms};
 
 use crate::config::{self, Config};
 use crate::diameter::base::Origin;
-use crate::mapping::{Envelope, Plan, Translator, Translators};
+use crate::mapping::{Envelope, NoAcr, Plan, Translator, Translators};
 use crate::record::Record;
 use crate::session::{Facts, Limits};
 
@@ -111,9 +111,10 @@ impl Target {
             held_secs: 0,
         };
         self.acr.clear();
-        let translator = self.translators.of(plan);
+        let translator = self.translators.find_or(plan, Translator::with_remarks);
         match translator.translate(record, &envelope, &mut self.acr) {
             Ok(_) => Outcome::Sent { acr: &self.acr, translator },
+            Err(NoAcr::LeftOut) => Outcome::LeftOut,
             Err(missing) => Outcome::Rejected(missing.to_string()),
         }
     }

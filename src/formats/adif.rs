@@ -2,12 +2,11 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use foldhash::HashMap;
 
 use super::attributes::Attribute;
 use super::lines::{LINE_TOO_LONG, Line, Lines, RECORD_BYTES_MAX, RECORD_TOO_LONG, TextDigest};
 use super::{Entry, Fault, Place, Reader, Stop, values};
-use crate::dictionary::{AttributeDefinition, AttributeId, AttributeType};
+use crate::dictionary::{AttributeId, AttributeType};
 use crate::radius::attr;
 
 const HEADER_KEYS: [&str; 6] =
@@ -39,8 +38,7 @@ struct Block {
     fault: Option<Fault>,
 }
 
-struct File<'a> {
-    definitions: HashMap<AttributeId, &'a AttributeDefinition>,
+struct File {
     /// The header's, which stands in for a missing `rdate`.
     date: Option<(Place, String)>,
     protocol: String,
@@ -48,8 +46,7 @@ struct File<'a> {
 
 pub fn read(reader: &mut Reader, lines: &mut Lines) -> Result<(), Stop> {
     reader.notes.format = "ADIF";
-    let definitions = reader.dictionary.attributes().map(|own| (own.id, own)).collect();
-    let mut file = File { definitions, date: None, protocol: "radius".into() };
+    let mut file = File { date: None, protocol: "radius".into() };
     let (mut block, mut is_in_comment) = (Block::default(), false);
     while let Some(Line { place, text }) = lines.next()? {
         let Some(text) = text else {
@@ -78,7 +75,7 @@ pub fn read(reader: &mut Reader, lines: &mut Lines) -> Result<(), Stop> {
     file.finish(reader, block)
 }
 
-impl File<'_> {
+impl File {
     fn finish(&mut self, reader: &mut Reader, mut block: Block) -> Result<(), Stop> {
         block.lines.retain(|(place, line)| {
             let Some((key, value)) = split(line) else { return true };
@@ -134,15 +131,18 @@ impl File<'_> {
         }
         let (is_base64, rest) = rest.strip_prefix(':').map_or((false, rest), |rest| (true, rest));
         let (text, vendor, vendor_type) = split_subattributes(rest)?;
+        let names = reader.names;
+        let numbered =
+            |id| names.definition(id).map_or(Attribute::opaque(key, id), Attribute::defined);
         let attribute = match (name.parse(), vendor, vendor_type) {
             (Ok(attr::VENDOR_SPECIFIC), Some(vendor @ 1..), Some(kind)) => {
-                Some(self.attribute(key, AttributeId::Vendor { vendor, kind }))
+                Some(numbered(AttributeId::Vendor { vendor, kind }))
             }
             (_, Some(_), _) | (_, _, Some(_)) => {
                 return Err("expected VID and VT together, on attribute 26".into());
             }
-            (Ok(kind), ..) => Some(self.attribute(key, AttributeId::Standard(kind))),
-            (Err(_), ..) => Attribute::named(reader.dictionary, name),
+            (Ok(kind), ..) => Some(numbered(AttributeId::Standard(kind))),
+            (Err(_), ..) => names.attribute(name),
         };
         let Some(attribute) = attribute else {
             reader.notes.unknown.add(name);
@@ -163,11 +163,6 @@ impl File<'_> {
             reader.add_text(&attribute, text)
         };
         outcome.map_err(|error| error.to_string())
-    }
-
-    fn attribute<'a>(&'a self, key: &'a str, id: AttributeId) -> Attribute<'a> {
-        let defined = self.definitions.get(&id).map(|definition| Attribute::defined(definition));
-        defined.unwrap_or_else(|| Attribute::opaque(key, id))
     }
 }
 

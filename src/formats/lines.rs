@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::hash::Hasher;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use encoding_rs::{Decoder, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Fault, Place};
+use crate::input;
 
 const LINE_BYTES_MAX: usize = 64 << 10;
 /// A longer line ends the reading, as the input may have no end.
@@ -125,7 +126,7 @@ impl<'a> Lines<'a> {
         bytes.pop_if(|last| *last == 0x1a);
         String::from_utf8(bytes).unwrap_or_else(|error| {
             self.latin_1_lines += 1;
-            WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned()
+            input::to_text(error.as_bytes()).into_owned()
         })
     }
 }

@@ -8,6 +8,7 @@ mod capture;
 pub mod dates;
 mod fragments;
 mod lines;
+mod names;
 mod network;
 mod notes;
 #[cfg(test)]
@@ -23,9 +24,10 @@ use std::ops::ControlFlow;
 use flate2::read::MultiGzDecoder;
 use jiff::tz::TimeZone;
 
+pub use names::Names;
 pub use notes::{Notes, Tally};
 
-use crate::dictionary::{AttributeId, RadiusDictionary};
+use crate::dictionary::AttributeId;
 use crate::radius::packet::{HEADER_BYTES, PACKET_BYTES_MAX};
 use crate::radius::{Packet, attr, code};
 use attributes::{Attribute, AttributeError, PacketBuilder};
@@ -123,7 +125,7 @@ impl From<Fault> for Stop {
 type Each<'a> = dyn FnMut(Result<Entry, Fault>) -> ControlFlow<()> + 'a;
 
 pub struct Reader<'a> {
-    dictionary: &'a RadiusDictionary,
+    names: &'a Names<'a>,
     builder: PacketBuilder<'a>,
     notes: Notes,
     each: &'a mut Each<'a>,
@@ -131,14 +133,10 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// `zone` is for dates that leave theirs open.
-    pub fn new(
-        dictionary: &'a RadiusDictionary,
-        zone: Option<TimeZone>,
-        each: &'a mut Each<'a>,
-    ) -> Self {
-        let mut builder = PacketBuilder::new(dictionary);
+    pub fn new(names: &'a Names<'a>, zone: Option<TimeZone>, each: &'a mut Each<'a>) -> Self {
+        let mut builder = PacketBuilder::new(names.general);
         builder.zone.given = zone;
-        Self { dictionary, builder, notes: Notes::default(), each }
+        Self { names, builder, notes: Notes::default(), each }
     }
 
     /// Fails if the input has not even a bad record.
@@ -184,9 +182,9 @@ impl<'a> Reader<'a> {
     }
 
     fn read_text(&mut self, mut lines: Lines) -> Result<(), Stop> {
-        let dictionary = self.dictionary;
+        let names = self.names;
         let is_adif = lines.look_ahead(SNIFFED_LINES_MAX, |line| {
-            let is_pair = text::starts_with_attribute(line, dictionary);
+            let is_pair = text::starts_with_attribute(line, names);
             (is_pair || adif::is_typical(line)).then_some(!is_pair)
         })?;
         let outcome = match is_adif {
@@ -239,8 +237,6 @@ impl<'a> Reader<'a> {
     /// A name that the dictionary lacks costs only its attribute, unless that is the record's type.
     fn add_text(&mut self, attribute: &Attribute, text: &str) -> Result<(), AttributeError> {
         let is_status = attribute.id == AttributeId::Standard(attr::ACCT_STATUS_TYPE);
-        // What FreeRADIUS also calls it, and what its older releases write.
-        let text = if is_status && text.eq_ignore_ascii_case("Alive") { "3" } else { text };
         match self.builder.add_text(attribute, text) {
             Err(AttributeError::UnknownValue { name, value, .. }) if !is_status => {
                 self.notes.unknown.add(&format!("{name} = {value}"));

@@ -29,7 +29,8 @@ fn try_read(input: impl Read) -> Result<Found, String> {
         }
         ControlFlow::Continue(())
     };
-    let notes = Reader::new(&Dictionaries::builtin().radius, None, &mut each).read(input);
+    let names = Names { general: &Dictionaries::builtin().radius, of_mappings: Vec::new() };
+    let notes = Reader::new(&names, None, &mut each).read(input);
     Ok(Found { notes: notes.map_err(describe)?, entries, faults })
 }
 

@@ -3,10 +3,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::attributes::Attribute;
 use super::lines::{LINE_TOO_LONG, Line, Lines, RECORD_BYTES_MAX, RECORD_TOO_LONG, TextDigest};
-use super::{Entry, Fault, Place, Reader, Stop, dates, values};
-use crate::dictionary::RadiusDictionary;
+use super::{Entry, Fault, Names, Place, Reader, Stop, dates, values};
 use crate::session::CLOCK_SET_SECS;
 
 const NOT_A_PAIR: &str = "expected `Name = value`";
@@ -79,8 +77,8 @@ fn split_name(text: &str) -> Option<(&str, &str)> {
     is_name.then(|| (name, rest.trim_start()))
 }
 
-pub fn starts_with_attribute(line: &str, dictionary: &RadiusDictionary) -> bool {
-    split_name(line).is_some_and(|(name, _)| Attribute::named(dictionary, name).is_some())
+pub fn starts_with_attribute(line: &str, names: &Names) -> bool {
+    split_name(line).is_some_and(|(name, _)| names.attribute(name).is_some())
 }
 
 /// The value, and the pairs that follow it. No error quotes the line, which may hold a password.
@@ -249,10 +247,11 @@ fn encode(reader: &mut Reader, draft: &Draft) -> Result<Entry, Fault> {
             }
             name if INTERNAL_NAMES.contains(&name)
                 || INTERNAL_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) => {}
-            _ => match Attribute::named(reader.dictionary, &pair.name) {
+            _ => match reader.names.attribute(&pair.name) {
                 Some(attribute) => reader
                     .add_text(&attribute, &pair.value)
                     .map_err(|cause| pair.place.fault(cause))?,
+                None if reader.names.is_withheld(&pair.name) => {}
                 None => reader.notes.unknown.add(&pair.name),
             },
         }

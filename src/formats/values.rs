@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use crate::dictionary::AttributeType;
+use crate::text::from_hex;
 
 pub const QUOTES: [char; 2] = ['"', '\''];
 
@@ -52,12 +53,6 @@ pub fn hex_digits(text: &str) -> Option<&str> {
     text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))
 }
 
-pub fn unhex(digits: &str) -> Option<Vec<u8>> {
-    let (pairs, []) = digits.as_bytes().as_chunks::<2>() else { return None };
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    pairs.iter().map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8)).collect()
-}
-
 pub fn unsigned(number: u64, bytes: usize) -> Option<Vec<u8>> {
     let whole = number.to_be_bytes();
     let (above, own) = whole.split_at_checked(whole.len().checked_sub(bytes)?)?;
@@ -80,7 +75,7 @@ fn address(address: IpAddr) -> Vec<u8> {
 
 /// For the types other than text, octets and dates. The error says what was expected.
 pub fn parse(data_type: AttributeType, text: &str) -> Result<Vec<u8>, String> {
-    let raw = || unhex(hex_digits(text)?).filter(|bytes| data_type.admits(bytes));
+    let raw = || from_hex(hex_digits(text)?).filter(|bytes| data_type.admits(bytes));
     let (bytes, expected) = match data_type {
         AttributeType::Unsigned(bytes) => {
             let number = match hex_digits(text) {

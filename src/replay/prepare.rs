@@ -145,7 +145,8 @@ fn rewrite(original: Packet, stamp: Option<u32>, address: Option<IpAddr>) -> Vec
     for (kind, value) in original.attributes() {
         match kind {
             attr::MESSAGE_AUTHENTICATOR | attr::PROXY_STATE => {}
-            attr::EVENT_TIMESTAMP if stamp.is_some() => {}
+            // One of another length is text, which a mapping may read.
+            attr::EVENT_TIMESTAMP if stamp.is_some() && value.len() == 4 => {}
             _ => _ = writer.put(kind, value),
         }
     }

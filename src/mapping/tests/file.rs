@@ -3,20 +3,21 @@
 use super::wire::{V, group, mandatory, number, of_vendor, optional};
 use super::*;
 
-const HEAD: &str = "application: 3\nrecord_type: {Stop: STOP_RECORD, other: EVENT_RECORD}\n";
+pub(super) const HEAD: &str =
+    "application: 3\nrecord_type: {Stop: STOP_RECORD, other: EVENT_RECORD}\n";
 
 /// The AVPs after the gateway's own, for a mapping that is `HEAD` and `rest`.
-fn mapped(rest: &str, case: &Case) -> Vec<Avp> {
+pub(super) fn mapped(rest: &str, case: &Case) -> Vec<Avp> {
     let (mut acr, _) = case.through(&mut Translator::new(plan(&[HEAD, rest].concat()))).unwrap();
     acr.avps.split_off(7)
 }
 
 /// With these rows, and nothing passed on.
-fn by_rows(rows: &str, attributes: &[Attribute]) -> Vec<Avp> {
+pub(super) fn by_rows(rows: &str, attributes: &[Attribute]) -> Vec<Avp> {
     mapped(&format!("unmapped: drop\navps: [{rows}]"), &stop(attributes))
 }
 
-fn error(text: &str) -> String {
+pub(super) fn error(text: &str) -> String {
     compile("m.yaml", text, Dictionaries::builtin()).err().expect(text).to_string()
 }
 
@@ -144,7 +145,10 @@ fn a_named_extended_attribute_is_unwrapped_and_put_together() {
 #[test]
 fn the_example_in_the_manual_works() {
     let blocks = include_str!("../../../docs/mappings.md").split("```yaml\n");
-    let example = blocks.last().unwrap().split("```").next().unwrap();
+    let example = blocks
+        .map(|block| block.split("```").next().unwrap())
+        .find(|block| block.starts_with("application"))
+        .unwrap();
     let (acr, _) = stop(&[integer(61, 15)]).through(&mut Translator::new(plan(example))).unwrap();
     assert_eq!(acr.avps[7], mandatory(461, "fixed@example.net"));
 }
@@ -156,7 +160,7 @@ fn a_faulty_row_is_named_with_its_line() {
         ("avp: Class, from: Clas", ".from: unknown RADIUS attribute `Clas`; did you mean `Class`?"),
         ("avp: Class, form: Class", ".form: unknown key; did you mean `from`?"),
         ("from: Class", ": the key `avp` is missing"),
-        ("avp: Class", ": expected exactly one of `from`, `value` and `group`"),
+        ("avp: Class", ": expected exactly one of `from`, `value`, `template`, `delta`"),
         ("avp: Class, from: Class, value: a", ": expected exactly one of"),
         ("avp: Session-Id, from: Class", ": the gateway writes Session-Id itself"),
         ("avp: Class, from: User-Password", ".from: passwords are never stored"),
@@ -169,7 +173,7 @@ fn a_faulty_row_is_named_with_its_line() {
         ("avp: Class, from: Class, repeat: yes", ".repeat: expected true or false"),
         ("avp: NAS-Port, from: NAS-Port, high: NAS-Port", ".high: this joins two 32-bit integers"),
         ("avp: Class, from: NAS-Port, table: evnt", ".table: unknown table `evnt`; did you mean"),
-        ("avp: Class, from: Class, table: event", ".table: a table needs an integer attribute"),
+        ("avp: Class, from: NAS-IP-Address, table: event", ".table: the shipped table"),
         ("avp: Class, group: [{avp: Class, value: a}]", ".group: Class is not a Grouped AVP"),
         ("avp: Tunneling, group: []", ".group: expected at least one entry"),
         ("avp: Tunneling, per: tag, group: [{avp: Class, from: Class}]", ".per: no member"),
@@ -216,20 +220,21 @@ fn a_shipped_table_that_does_not_suit_a_row_is_blamed_on_the_row() {
 }
 
 #[test]
-fn a_mapping_whose_acr_could_outgrow_a_message_is_refused() {
+fn rows_and_acrs_are_bounded() {
     let long = "x".repeat(4096);
-    let repeated = |row: &str, count| format!("{row}, ").repeat(count);
-    let per_tag = |members: String| {
-        format!("{{avp: Tunneling, per: tag, group: [{members}{{avp: Class, from: Tunnel-Type}}]}}")
-    };
-    let constant = "{avp: Class, value: a}";
-    let from_table = "{avp: Class, from: 3GPP-RAT-Type, table: t, repeat: true}";
-    let file = |rows| format!("{HEAD}tables: {{t: {{other: {long}}}}}\navps: [{rows}]");
-    plan(&file(repeated(constant, 500)));
-    for rows in [repeated(constant, 501), per_tag(repeated(constant, 16)), repeated(from_table, 4)]
-    {
-        let error = error(&file(rows));
-        assert!(error.contains("at most 500 rows"), "{error}");
+    let file = |rows: &str| format!("{HEAD}tables: {{t: {{other: {long}}}}}\navps: [{rows}]");
+    plan(&file(&"{avp: Class, value: a}, ".repeat(500)));
+    assert!(error(&file(&"{avp: Class, value: a}, ".repeat(501))).contains("at most 500 rows"));
+
+    let member = "{avp: Class, from: Class, table: t}";
+    for rows in [
+        "{avp: Class, from: Class, table: t, repeat: true}".into(),
+        format!("{{avp: Proxy-Info, per: Class, group: [{member}]}}"),
+    ] {
+        let mut translator = Translator::new(plan(&file(&rows)));
+        let mut with = |count| stop(&vec![bytes(25, "c"); count]).through(&mut translator);
+        assert!(matches!(with(1300), Err(NoAcr::TooLong)));
+        assert!(with(200).is_ok());
     }
 }
 

@@ -133,3 +133,19 @@ fn real_captures_give_their_published_totals() {
     let found = Translation::of_text(folder.path(), mikrotik, &[]);
     assert_lines(&found.stderr, &["input octets: 12530", "output octets: 20599"]);
 }
+
+#[test]
+fn a_mapping_names_its_own_attributes_and_may_leave_records_out() {
+    let folder = tempdir().unwrap();
+    let mapping = "extends: builtin:default
+dictionary: ATTRIBUTE Site-Plan 200 string
+leave_out: {record_type: START_RECORD}
+avps: [{avp: Service-Context-Id, from: Site-Plan}]
+";
+    fs::write(folder.path().join("own.yaml"), mapping).unwrap();
+    let text =
+        ["Start", "Stop"].map(|status| entry("192.0.2.1", "a", status, 0, "site-plan = gold"));
+    let found = Translation::of_text(folder.path(), text.concat(), &["--mappings", "own.yaml"]);
+    assert_eq!(found.column("Service-Context-Id"), json!(["gold"]), "{}", found.stderr);
+    assert_lines(&found.stderr, &["ACRs: 1", "left out: 1"]);
+}
