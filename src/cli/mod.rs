@@ -2,12 +2,15 @@
 
 mod check;
 mod demo;
+mod files;
 mod import;
 mod load;
+mod replay;
 mod run;
 mod sink;
 mod spool;
 mod status;
+mod translate;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -44,6 +47,8 @@ enum Command {
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
+    Translate(translate::Args),
+    Replay(replay::Args),
     Import(import::Args),
     Sink(sink::Args),
     Load(load::Args),
@@ -64,6 +69,8 @@ pub fn main() -> ExitCode {
         Command::Profile { name } => check::profile(name.as_deref()),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
+        Command::Translate(args) => translate::run(args),
+        Command::Replay(args) => replay::run(args),
         Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),

@@ -7,8 +7,13 @@ use crate::radius::Secret;
 use crate::radius::stream::TLS_SECRET;
 use crate::text::from_hex;
 
-/// The errors name neither the file nor the variable: the secret may stand there by mistake.
 pub fn read(entry: &Node, fields: &Fields, sources: &Sources, is_tls: bool) -> Result<Secret> {
+    let secret = fetch(entry, fields, sources, is_tls);
+    secret.or_else(|error| if sources.needs_secrets { Err(error) } else { Ok(Secret::new("")) })
+}
+
+/// The errors name neither the file nor the variable: the secret may stand there by mistake.
+fn fetch(entry: &Node, fields: &Fields, sources: &Sources, is_tls: bool) -> Result<Secret> {
     if let Some(node) = fields.get("secret_hex") {
         if ["secret", "secret_file", "secret_env"].iter().any(|key| fields.get(key).is_some()) {
             return Err(node.error("the entry has another secret too"));

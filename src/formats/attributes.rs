@@ -2,15 +2,18 @@
 
 use super::dates::Zone;
 use super::values;
-use crate::dictionary::{AttributeId, AttributeType, NamedValues, RadiusDictionary};
+use crate::dictionary::{
+    AttributeDefinition, AttributeId, AttributeType, NamedValues, RadiusDictionary,
+};
 use crate::input::suggestion;
-use crate::radius::nested::{EXTENDED_VENDOR_SPECIFIC, is_extended};
+use crate::radius::nested::{EXTENDED_VENDOR_SPECIFIC, VendorFormat, is_extended};
 use crate::radius::packet::{HEADER_BYTES, PACKET_BYTES_MAX, VALUE_BYTES_MAX, put_attribute};
 use crate::radius::{PacketWriter, attr, code};
-use crate::text::printable;
+use crate::text::{from_hex, printable};
 
 const TAG_MAX: u8 = 0x1f;
 const MORE: u8 = 0x80;
+const FIRST_RFCS_TYPE_MAX: u8 = 100;
 /// The one standard attribute whose value may run over several (RFC 3579 §3.1).
 const EAP_MESSAGE: u8 = 79;
 
@@ -37,6 +40,8 @@ pub struct Attribute<'a> {
     has_tag: bool,
     tag: Option<&'a str>,
     values: Option<&'a NamedValues>,
+    /// By the dictionary that named it, which may not be the builder's.
+    format: Option<VendorFormat>,
 }
 
 impl<'a> Attribute<'a> {
@@ -45,10 +50,15 @@ impl<'a> Attribute<'a> {
         let (name, tag) =
             text.split_once(':').map_or((text, None), |(name, tag)| (name, Some(tag)));
         let found = dictionary.by_name(name).map(Self::defined);
-        Some(Self { tag, ..found.or_else(|| Self::numbered(name))? })
+        let found = found.or_else(|| Self::numbered(name))?;
+        let format = match found.id {
+            AttributeId::Vendor { vendor, .. } => dictionary.vendor_formats().get(&vendor).copied(),
+            _ => None,
+        };
+        Some(Self { tag, format, ..found })
     }
 
-    pub fn defined(definition: &'a crate::dictionary::AttributeDefinition) -> Self {
+    pub fn defined(definition: &'a AttributeDefinition) -> Self {
         Self {
             data_type: definition.data_type,
             has_tag: definition.has_tag,
@@ -60,7 +70,16 @@ impl<'a> Attribute<'a> {
     /// One whose value is taken as it stands.
     pub fn opaque(name: &'a str, id: AttributeId) -> Self {
         let data_type = AttributeType::Octets;
-        Self { name, id, members: Vec::new(), data_type, has_tag: false, tag: None, values: None }
+        Self {
+            name,
+            id,
+            members: Vec::new(),
+            data_type,
+            has_tag: false,
+            tag: None,
+            values: None,
+            format: None,
+        }
     }
 
     fn numbered(name: &'a str) -> Option<Self> {
@@ -107,9 +126,11 @@ impl<'a> Attribute<'a> {
         let quoted = values::unquote(text);
         let bytes = quoted.as_deref().unwrap_or(text.as_bytes());
         let word = String::from_utf8_lossy(bytes);
-        let found = || printable(&bytes[..bytes.len().min(60)]);
+        // A line that lacks a separator may run on into a password.
+        let shown = bytes.iter().take(60).take_while(|byte| !b"=;".contains(byte));
+        let found = || printable(&bytes[..shown.clone().count()]);
         match (self.data_type, values::hex_digits(text)) {
-            (AttributeType::Octets, Some(digits)) => values::unhex(digits)
+            (AttributeType::Octets, Some(digits)) => from_hex(digits)
                 .ok_or_else(|| self.bad("expected two hex digits for each octet after 0x")),
             (AttributeType::Text | AttributeType::Octets, _) => Ok(bytes.into()),
             (AttributeType::FixedOctets(length), _)
@@ -122,7 +143,11 @@ impl<'a> Attribute<'a> {
                 Err(error) => Err(self.bad(format!("`{}`: {error}", found()))),
             },
             (data_type, _) => values::parse(data_type, &word).or_else(|expected| {
-                let names = self.values.filter(|values| values.names().next().is_some());
+                // Beyond the first RFCs, a dictionary may well know a number and none of its names.
+                let is_plain = matches!(self.id, AttributeId::Standard(..=FIRST_RFCS_TYPE_MAX));
+                let names =
+                    (self.values.filter(|_| matches!(data_type, AttributeType::Unsigned(_))))
+                        .filter(|values| !is_plain || values.names().next().is_some());
                 match names.map(|names| (names, names.number(&word))) {
                     Some((_, Some(number))) => values::parse(data_type, &number.to_string())
                         .map_err(|_| self.bad(format!("`{}` is not {expected}", found()))),
@@ -150,6 +175,16 @@ impl<'a> Attribute<'a> {
             _ => {}
         }
         Ok(())
+    }
+}
+
+/// What an attribute is called where no dictionary names it.
+pub fn numbered_name(id: AttributeId) -> String {
+    match id {
+        AttributeId::Standard(kind) => format!("Attr-{kind}"),
+        AttributeId::Vendor { vendor, kind } => format!("Attr-26.{vendor}.{kind}"),
+        AttributeId::Extended { outer, vendor: 0, kind } => format!("Attr-{outer}.{kind}"),
+        AttributeId::Extended { outer, vendor, kind } => format!("Attr-{outer}.26.{vendor}.{kind}"),
     }
 }
 
@@ -200,7 +235,7 @@ impl<'a> PacketBuilder<'a> {
             value.splice(..0, [member, length]);
         }
         let start = self.attributes.len();
-        let outcome = match self.put(attribute.id, &value) {
+        let outcome = match self.put(attribute, &value) {
             None => Err(too_long()),
             Some(()) if HEADER_BYTES + self.attributes.len() > PACKET_BYTES_MAX => {
                 Err(AttributeError::PacketTooLong)
@@ -210,20 +245,20 @@ impl<'a> PacketBuilder<'a> {
         outcome.inspect_err(|_| self.attributes.truncate(start))
     }
 
-    fn put(&mut self, id: AttributeId, value: &[u8]) -> Option<()> {
+    fn put(&mut self, attribute: &Attribute, value: &[u8]) -> Option<()> {
         let out = &mut self.attributes;
         let mut put = |kind, parts: &[&[u8]]| {
             let value = parts.concat();
             (value.len() <= VALUE_BYTES_MAX).then(|| put_attribute(out, kind, &value))
         };
-        match id {
+        match attribute.id {
             AttributeId::Standard(EAP_MESSAGE) => {
                 value.chunks(VALUE_BYTES_MAX).try_for_each(|part| put(EAP_MESSAGE, &[part]))
             }
             AttributeId::Standard(kind) => put(kind, &[value]),
             AttributeId::Vendor { vendor, kind } => {
                 let format = self.dictionary.vendor_formats().get(&vendor);
-                let format = format.copied().unwrap_or_default();
+                let format = attribute.format.or(format.copied()).unwrap_or_default();
                 let flag_bytes = usize::from(format.has_continuation);
                 let header = format.type_bytes + format.length_bytes + flag_bytes;
                 let room =

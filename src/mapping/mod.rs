@@ -184,9 +184,18 @@ pub struct Translators(Vec<Translator>);
 impl Translators {
     #[inline]
     pub fn of(&mut self, plan: &Arc<Plan>) -> &mut Translator {
+        self.find_or(plan, Translator::new)
+    }
+
+    #[inline]
+    pub fn find_or(
+        &mut self,
+        plan: &Arc<Plan>,
+        new: fn(Arc<Plan>) -> Translator,
+    ) -> &mut Translator {
         let known = self.0.iter().position(|translator| Arc::ptr_eq(&translator.plan, plan));
         let index = known.unwrap_or_else(|| {
-            self.0.push(Translator::new(plan.clone()));
+            self.0.push(new(plan.clone()));
             self.0.len() - 1
         });
         &mut self.0[index]

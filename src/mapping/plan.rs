@@ -9,7 +9,7 @@ use super::times::Zones;
 use super::value::{Branch, Condition, Source, Value};
 use crate::diameter::AvpHead;
 use crate::diameter::base::Application;
-use crate::dictionary::{AttributeId, AttributeType, AvpType};
+use crate::dictionary::{AttributeId, AttributeType, AvpType, RadiusDictionary};
 use crate::input::FileError;
 use crate::radius::nested::VendorFormat;
 
@@ -20,6 +20,8 @@ pub struct Plan {
     pub application: Application,
     /// A row wants the usage since the previous record, which sessions must then count.
     pub uses_deltas: bool,
+    /// The attributes that the mapping file itself defines.
+    pub dictionary: RadiusDictionary,
     pub(super) record_types: Vec<(u32, u32)>,
     pub(super) other_record_type: u32,
     pub(super) leave_out: Option<Condition>,

@@ -6,6 +6,7 @@ mod commands;
 mod diameter;
 mod dictionaries;
 mod field;
+mod files;
 mod harness;
 mod import;
 mod mappings;

@@ -92,6 +92,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
     let application = latest("application").map_or_else(|| top.require("application"), Ok)?;
     let plan = Plan {
         uses_deltas: compiler.uses_deltas,
+        dictionary: RadiusDictionary::default(),
         application: application.convert(what, read_application)?,
         record_types,
         other_record_type,
@@ -113,7 +114,7 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
     if let Some(rule) = latest("as_event").filter(|_| plan.as_event.is_some() && plan.uses_deltas) {
         return Err(rule.error("an event stands for a whole session, so its rows need totals (`from` and `high`) in place of `delta`"));
     }
-    Ok(plan)
+    Ok(Plan { dictionary: own_dictionary, ..plan })
 }
 
 /// The entries under `key` in all the files. Of two with one name, the later counts.
