@@ -24,7 +24,7 @@ pub fn check(args: Args) -> Outcome {
     let Some(name) = args.mappings else {
         return check_config(args.config.as_deref().unwrap_or(Path::new("radiam.yaml")));
     };
-    let config = args.config.as_deref().map(Config::load).transpose()?;
+    let config = args.config.as_deref().map(Config::load_without_secrets).transpose()?;
     let dictionaries =
         config.as_ref().map_or(Dictionaries::builtin(), |config| &config.dictionaries);
     let plan = Arc::new(mapping::load(&name, dictionaries)?);

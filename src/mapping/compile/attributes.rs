@@ -141,7 +141,12 @@ impl<'a> Compiler<'a> {
             (None, Some(target)) => Fate::Pass(target),
             (None, None) => Fate::Drop,
         };
-        let is_consumed = matches!(id, AttributeId::Standard(kind) if attr::is_password(kind) || READ_BY_THE_GATEWAY.contains(&kind));
+        let is_consumed = match id {
+            AttributeId::Standard(kind) => {
+                attr::is_password(kind) || READ_BY_THE_GATEWAY.contains(&kind)
+            }
+            _ => false,
+        };
         let is_unnamed = !(is_consumed || is_taken || is_dropped || slot.is_some());
         Treatment {
             id,

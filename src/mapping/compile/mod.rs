@@ -112,7 +112,10 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
             .error("with a vendor here, no row may write Vendor-Specific-Application-Id"));
     }
     if let Some(rule) = latest("as_event").filter(|_| plan.as_event.is_some() && plan.uses_deltas) {
-        return Err(rule.error("an event stands for a whole session, so its rows need totals (`from` and `high`) in place of `delta`"));
+        return Err(rule.error(
+            "an event stands for a whole session, so its rows need totals \
+             (`from` and `high`) in place of `delta`",
+        ));
     }
     Ok(Plan { dictionary: own_dictionary, ..plan })
 }

@@ -15,6 +15,8 @@ pub const VALUE_KEYS: &[&str] = &[
     "from", "value", "template", "delta", "high", "key", "match", "as", "plus", "minus", "table",
     "default", "when",
 ];
+const COUNTER_NAMES: &str = "Acct-Input-Octets, Acct-Output-Octets, Acct-Input-Packets, \
+                             Acct-Output-Packets or Acct-Session-Time";
 const RECORD_NUMBER: &str = "record_number";
 /// Counted with each named value in full wherever it is used.
 const VALUES_MAX: usize = 5000;
@@ -215,7 +217,7 @@ impl<'a> Compiler<'a> {
     fn delta(&mut self, node: &Node<'a>) -> Result<Draft<'a>> {
         let counter = self.attribute(node)?;
         let index = (COUNTERS.iter().position(|&kind| counter.id == AttributeId::Standard(kind)))
-            .ok_or_else(|| node.expected("Acct-Input-Octets, Acct-Output-Octets, Acct-Input-Packets, Acct-Output-Packets or Acct-Session-Time"))?;
+            .ok_or_else(|| node.expected(COUNTER_NAMES))?;
         self.uses_deltas = true;
         let mut draft = Draft::new(node, &counter.name, Source::Delta(index), Kind::Number);
         draft.branch.origin = Some(counter.id);

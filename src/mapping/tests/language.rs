@@ -256,7 +256,9 @@ fn the_files_in_the_manual_pass_their_examples() {
 proptest::proptest! {
     #![proptest_config(crate::seeded_cases(300))]
     #[test]
-    fn no_text_makes_a_step_panic(text in r"[*.]?[0-9:.+\-é]{0,22}( [+\-é0-9A-Z:]{1,6} Tue Mar [0-9]{1,3} -?[0-9]{1,6})?") {
+    fn no_text_makes_a_step_panic(
+        text in r"[*.]?[0-9:.+\-é]{0,22}( [+\-é0-9A-Z:]{1,6} Tue Mar [0-9]{1,3} -?[0-9]{1,6})?"
+    ) {
         static PLAN: LazyLock<Arc<Plan>> = LazyLock::new(|| {
             let steps = ["time", "milliseconds", "number", "hex-number", "unhex", "address"];
             let rows = steps.map(|step| format!("{{avp: Filter-Id, from: Filter-Id, as: {step}}}"));
