@@ -8,6 +8,10 @@ use radiam::radius::{Packet, PacketWriter};
 use radiam_fuzz::{record, translate};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
+    // A file that extends another must not make the fuzzer read what it names.
+    if text.matches("extends").count() > text.matches("extends: builtin:").count() || text.contains("$INCLUDE") {
+        return;
+    }
     match radiam::mapping::compile("f", text, Dictionaries::builtin()) {
         Err(error) => assert!(error.line.is_some_and(|line| line > 0), "{error}"),
         Ok(plan) => {

@@ -1,12 +1,16 @@
 //! The command line.
 
+mod check;
 mod demo;
+mod files;
 mod import;
 mod load;
+mod replay;
 mod run;
 mod sink;
 mod spool;
 mod status;
+mod translate;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -32,13 +36,19 @@ enum Command {
     Run(ConfigFile),
     /// Show the gateway at work, with a Diameter server and NASes of its own on loopback
     Demo,
-    /// Validate the configuration and its mappings; exit 0 or 1
-    Check(ConfigFile),
+    /// Validate the configuration and its mappings, and run their examples; exit 0 or 1
+    Check(check::Args),
+    /// Print a built-in mapping for editing, or list them
+    Profile {
+        name: Option<String>,
+    },
     /// Show the ledger, peers and clients
     Status(status::Args),
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
+    Translate(translate::Args),
+    Replay(replay::Args),
     Import(import::Args),
     Sink(sink::Args),
     Load(load::Args),
@@ -55,9 +65,12 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(file) => run::run(&file.path),
         Command::Demo => demo::run(),
-        Command::Check(file) => run::check(&file.path),
+        Command::Check(args) => check::check(args),
+        Command::Profile { name } => check::profile(name.as_deref()),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
+        Command::Translate(args) => translate::run(args),
+        Command::Replay(args) => replay::run(args),
         Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),

@@ -70,18 +70,25 @@ fn folder_of(file: &Path) -> &Path {
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self> {
-        Self::read(file, &Document::load(file)?)
+        Self::read(file, &Document::load(file)?, true)
     }
 
     /// Reads `text` as if it stood in `file`.
     pub fn parse(file: &Path, text: &str) -> Result<Self> {
-        Self::read(file, &Document::parse(&file.display().to_string(), text)?)
+        Self::read(file, &Document::parse(&file.display().to_string(), text)?, true)
     }
 
-    fn read(file: &Path, document: &Document) -> Result<Self> {
+    /// For commands that serve nobody. A secret that cannot be read is left empty, and TLS
+    /// without its files trusts no one.
+    pub fn load_without_secrets(file: &Path) -> Result<Self> {
+        Self::read(file, &Document::load(file)?, false)
+    }
+
+    fn read(file: &Path, document: &Document, needs_secrets: bool) -> Result<Self> {
         let top = document.root().fields(SECTIONS)?;
         let folder = folder_of(file);
-        let sources = Sources::read(&top, folder)?;
+        let mut sources = Sources::read(&top, folder)?;
+        sources.needs_secrets = needs_secrets;
         let mut radius = radius::read(top.require("radius")?, &sources)?;
         let diameter = Arc::new(diameter::read(&top, &radius.clients, &sources)?);
         let context = copies::Context { radius: &radius, main: &diameter, sources: &sources };

@@ -22,7 +22,7 @@ const PIPE_PATIENCE_MS: u16 = 2000;
 const FILE_BYTES_MAX: u64 = 32 << 20;
 
 /// A fault in a file, shown as `file:line: key: message`.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub struct FileError {
     pub file: String,
     pub line: Option<usize>,

@@ -14,7 +14,7 @@ use crate::harness::*;
 
 /// Frames made up around the bytes that were exchanged, on the ports that tshark expects.
 #[derive(Default)]
-struct Trace {
+pub struct Trace {
     frames: Vec<Vec<u8>>,
     sequence: u32,
 }
@@ -35,7 +35,7 @@ impl Trace {
         self.radius(&nas.exchange(request), true);
     }
 
-    fn diameter(&mut self, server: &Server) {
+    pub fn diameter(&mut self, server: &Server) {
         for bytes in server.messages().iter().map(Message::write) {
             let builder =
                 PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([192, 0, 2, 2], [192, 0, 2, 3], 64);
@@ -51,7 +51,7 @@ impl Trace {
     }
 
     /// The fields of each frame that the gateway sent.
-    fn dissect<const N: usize>(&self, secret: &str, fields: [&str; N]) -> Vec<[String; N]> {
+    pub fn dissect<const N: usize>(&self, secret: &str, fields: [&str; N]) -> Vec<[String; N]> {
         let file = NamedTempFile::new().unwrap();
         let mut writer = PcapWriter::new(file.as_file()).unwrap();
         for frame in &self.frames {
@@ -73,7 +73,7 @@ impl Trace {
     }
 
     /// Returns the kinds of message, and all that tshark has to say against them.
-    fn judge(&self, secret: &str) -> (BTreeSet<String>, BTreeSet<String>) {
+    pub fn judge(&self, secret: &str) -> (BTreeSet<String>, BTreeSet<String>) {
         let fields = [
             "_ws.malformed",
             "_ws.expert.message",

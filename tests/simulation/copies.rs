@@ -28,6 +28,8 @@ const TRIAL: usize = 0;
 
 #[derive(Default)]
 pub struct Copies {
+    /// A crash has undone the giving up of records, which then come after their successors.
+    pub may_be_late: bool,
     /// By copy.
     billed: [HashSet<Subject>; 2],
     identities: HashMap<(String, u32), Subject>,
@@ -83,7 +85,10 @@ impl Copies {
             let (session, number) = identity(&request);
             if self.identities.insert((session.clone(), number), subject).is_none() {
                 let before = self.highest_billed.insert(session, number);
-                ensure!(before < Some(number), "the copy gets {subject:?} out of order");
+                ensure!(
+                    before < Some(number) || self.may_be_late,
+                    "the copy gets {subject:?} out of order"
+                );
             }
         }
         Ok(answers)

@@ -349,6 +349,10 @@ impl World {
     }
 
     fn crash(&mut self) {
+        if let Some(process) = self.process.as_ref().filter(|_| self.scenario.has_copies) {
+            let trial = process.engine.status(self.clocks()).destinations[1].ledger;
+            self.copies.may_be_late |= trial.lost > 0;
+        }
         (self.process, self.life) = (None, self.life + 1);
         self.disk.state().fuse = None;
         if self.rng.u8(..3) > 0 {
