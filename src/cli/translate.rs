@@ -1,6 +1,6 @@
 //! `radiam translate`.
 
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -158,7 +158,11 @@ pub fn run(args: Args) -> super::Outcome {
         is_json: args.json,
         dictionaries,
         names,
-        out: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
+        // A terminal shows each ACR of a live capture as it comes.
+        out: BufWriter::with_capacity(
+            if io::stdout().is_terminal() { 0 } else { 64 << 10 },
+            io::stdout().lock(),
+        ),
         failure: None,
         acrs: 0,
         left_out: 0,
