@@ -282,8 +282,9 @@ mod tests {
     fn an_unanswered_record_holds_back_its_own_session_and_no_other() {
         let options = options();
         let mut sender = Sender::new(&options);
-        [(1, 10), (2, 10), (3, 20), (4, 20)]
-            .map(|(number, lane)| sender.push(request(number, lane)));
+        for (number, lane) in [(1, 10), (2, 10), (3, 20), (4, 20)] {
+            sender.push(request(number, lane));
+        }
         assert_eq!(poll(&mut sender, 0), [1, 3]);
         assert!(!answer(&mut sender, 1, "forged") && answer(&mut sender, 3, "secret"));
         assert_eq!(poll(&mut sender, 1), [4]);
