@@ -245,7 +245,7 @@ fn freeradius_s_detail_file_and_the_acrs_agree_to_the_octet() {
         };
         // The legacy server comes late, dies and returns, and the gateway is killed meanwhile.
         send(&mut rig, 0);
-        let server = outside::start_freeradius(folder.path(), address.port(), LEGACY_SECRET);
+        let server = outside::start_freeradius(folder.path(), address.port(), LEGACY_SECRET, "UTC");
         send(&mut rig, 1);
         assert_copy_settles(&rig.gateway, 80, 0, 0);
         drop(server);
@@ -253,7 +253,8 @@ fn freeradius_s_detail_file_and_the_acrs_agree_to_the_octet() {
         rig.start_again();
         send(&mut rig, 2);
         rig.crash();
-        let _server = outside::start_freeradius(folder.path(), address.port(), LEGACY_SECRET);
+        let _server =
+            outside::start_freeradius(folder.path(), address.port(), LEGACY_SECRET, "UTC");
         send(&mut rig, 3);
         assert_copy_settles(&rig.gateway, 160, 0, 0);
         rig.assert_nothing_more();

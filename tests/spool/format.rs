@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use radiam::delivery::Ledger;
+use radiam::radius::status;
 use radiam::spool::OpenError;
 use tempfile::tempdir;
 
-use crate::rig::{Acr, EVENTS, Rig, SESSIONS, files, numbers};
+use crate::rig::{Acr, EVENTS, Rig, SESSIONS, counting_request, files, numbers};
 
 /// Leaves one file of every kind: a rejected record, a held one, a checkpoint and a backlog.
 fn write_sample(dir: &Path) {
@@ -79,6 +80,67 @@ fn a_spool_of_this_version_opens() {
 fn a_spool_of_format_1_opens_whole() {
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/spool-1");
     assert_eq!(check_sample(&fixture), fs::read_to_string(fixture.with_extension("txt")).unwrap());
+}
+
+/// With a mapping that sends deltas, and a copy.
+fn open_counting(dir: &Path) -> Rig {
+    let mapping = tempfile::NamedTempFile::new().unwrap();
+    let row = "{avp: Accounting-Input-Octets, delta: Acct-Input-Octets}";
+    fs::write(&mapping, format!("{{extends: builtin:default, avps: [{row}]}}")).unwrap();
+    let text = format!(
+        "  peers: [{{name: old, address: old.example.net}}]\nmappings: {}\n\
+         copies: [{{name: trial, diameter: {{peers: [{{name: new, address: new.example.net}}], reconnect: 1s}}}}]",
+        mapping.path().display()
+    );
+    Rig::open_with_text(dir, &text, |_| {}).unwrap()
+}
+
+fn interim(rig: &mut Rig, octets: u32) {
+    rig.send_datagram(&counting_request(octets, status::INTERIM_UPDATE, Some(octets)));
+}
+
+/// One session's usage is in the checkpoint, and the main destination and the copy are behind.
+fn write_counting_sample(dir: &Path) {
+    let mut rig = open_counting(dir);
+    (rig.server, rig.copy_server) = (Some(|_| 2001), Some(|_| 2001));
+    interim(&mut rig, 1000);
+    rig.send(0..900);
+    rig.run_for(Duration::from_secs(20));
+    rig.copy_server = None;
+    rig.send(900..903);
+    rig.run_for(Duration::from_secs(1));
+    rig.server = None;
+    interim(&mut rig, 1500);
+}
+
+fn check_counting_sample(sample: &Path) {
+    let dir = tempdir().unwrap();
+    for (name, bytes) in files(sample) {
+        fs::write(dir.path().join(name), bytes).unwrap();
+    }
+    assert_eq!(files(dir.path())["format"], b"radiam spool format 3\n");
+    let mut rig = open_counting(dir.path());
+    interim(&mut rig, 4000);
+    assert_eq!((numbers(&rig.drain()), &rig.octets[..]), (vec![1500, 4000], &[500, 2500][..]));
+    rig.copy_server = Some(|_| 2001);
+    rig.run_for(Duration::from_secs(3));
+    assert_eq!(numbers(&rig.copied), [900, 901, 902, 1500, 4000]);
+}
+
+/// `RADIAM_NEW_FIXTURE` works here too.
+#[test]
+fn a_spool_of_this_version_with_usage_and_a_copy_opens() {
+    let scratch = tempdir().unwrap();
+    let dir =
+        std::env::var_os("RADIAM_NEW_FIXTURE").map_or(scratch.path().join("spool"), PathBuf::from);
+    write_counting_sample(&dir);
+    assert!(dir.join("sessions").exists());
+    check_counting_sample(&dir);
+}
+
+#[test]
+fn a_spool_of_format_3_opens_whole() {
+    check_counting_sample(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/spool-3"));
 }
 
 #[test]

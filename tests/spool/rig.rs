@@ -57,6 +57,8 @@ pub struct Rig {
     /// These two are the same for the server of a copy.
     pub copy_server: Option<fn(u32) -> u32>,
     pub copied: Vec<Acr>,
+    /// The Accounting-Input-Octets of all ACRs that had them.
+    pub octets: Vec<u64>,
     pub responses: usize,
     /// The server takes ACRs in, and does not answer them.
     pub withholds_acas: bool,
@@ -100,6 +102,7 @@ impl Rig {
             overload: None,
             accepted: Vec::new(),
             copy_server: None,
+            octets: Vec::new(),
             copied: Vec::new(),
             responses: 0,
             withholds_acas: false,
@@ -205,6 +208,9 @@ impl Rig {
             let out = if self.withholds_acas { &mut withheld } else { &mut answers };
             let mut aca = origin.answer(out, &request, result_for(acr.n));
             self.requests += 1;
+            self.octets.extend(
+                request.find(363).map(|avp| u64::from_be_bytes(avp.data.try_into().unwrap())),
+            );
             self.accepted_by[peer] += usize::from(result_for(acr.n) == 2001);
             if let Some((kind, percent, secs)) = self.overload.filter(|_| peer == 0) {
                 let olr = aca.begin_group(623);
@@ -247,11 +253,19 @@ fn request(n: u32, realm: Option<String>) -> Vec<u8> {
 
 /// With no time in it.
 pub fn bare_request(n: u32, status: u32) -> Vec<u8> {
+    counting_request(n, status, None)
+}
+
+pub fn counting_request(n: u32, status: u32, input_octets: Option<u32>) -> Vec<u8> {
     let mut bytes = Vec::new();
-    PacketWriter::new(&mut bytes, code::ACCOUNTING_REQUEST, n as u8)
+    let mut writer = PacketWriter::new(&mut bytes, code::ACCOUNTING_REQUEST, n as u8);
+    writer
         .put_integer(attr::ACCT_STATUS_TYPE, status)
         .put(attr::ACCT_SESSION_ID, b"bare")
         .put(CONNECT_INFO, n.to_string().as_bytes());
+    if let Some(octets) = input_octets {
+        writer.put_integer(attr::ACCT_INPUT_OCTETS, octets);
+    }
     Secret::new("rig").sign(&mut bytes, &ZEROS);
     bytes
 }

@@ -48,21 +48,8 @@ fn text_gives_what_radclient_sends_and_what_freeradius_writes() {
     fs::write(folder.join("packet"), &datagram[..length]).unwrap();
     assert_eq!(Translation::of(folder, &["packet"]).acrs, ours.acrs);
 
-    let unpacked = format!("{}/target/peers-freeradius", env!("CARGO_MANIFEST_DIR"));
-    let root = if Path::new(&unpacked).exists() { &unpacked } else { "" };
-    let (path, port) = (folder.display(), address.port());
-    let config = format!(
-        "libdir = {root}/usr/lib/freeradius\npidfile = {path}/pid\n\
-         client lab {{\n ipaddr = 127.0.0.1\n secret = {SECRET}\n}}\n\
-         modules {{\n detail {{\n filename = {path}/detail\n log_packet_header = yes\n}}\n}}\n\
-         server lab {{\n listen {{\n type = acct\n ipaddr = 127.0.0.1\n port = {port}\n}}\n\
-         accounting {{\n detail\n}}\n}}\n"
-    );
-    fs::write(folder.join("radiusd.conf"), config).unwrap();
-    let mut server = Command::new(format!("{root}/usr/sbin/freeradius"));
     // China Standard Time, which is not the first meaning of CST.
-    let mut server = Process::spawn(server.args(["-X", "-d"]).arg(folder).env("TZ", "CST-8"));
-    server.await_line("Ready to process requests");
+    let _server = outside::start_freeradius(folder, address.port(), SECRET, "CST-8");
     assert!(radclient(&address.to_string()).await_exit().success());
     assert!(fs::read_to_string(folder.join("detail")).unwrap().contains("17:05:01 CST"));
     let theirs = Translation::of(folder, &["detail"]);

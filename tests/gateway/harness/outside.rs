@@ -98,7 +98,7 @@ pub fn start_peer(interpreter: &str, script: &str, arguments: &[&str]) -> Proces
 }
 
 /// FreeRADIUS on a loopback port, writing to the file `detail` in `folder`.
-pub fn start_freeradius(folder: &Path, port: u16, secret: &str) -> Process {
+pub fn start_freeradius(folder: &Path, port: u16, secret: &str, time_zone: &str) -> Process {
     let unpacked = format!("{}/target/peers-freeradius", env!("CARGO_MANIFEST_DIR"));
     let root = if Path::new(&unpacked).exists() { &unpacked } else { "" };
     let dir = folder.display();
@@ -107,13 +107,13 @@ pub fn start_freeradius(folder: &Path, port: u16, secret: &str) -> Process {
          localstatedir = {dir}\nrun_dir = {dir}\nlogdir = {dir}\n\
          log {{\n destination = stdout\n}}\n\
          client gateway {{\n ipaddr = 127.0.0.1\n secret = {secret}\n}}\n\
-         modules {{\n detail {{\n filename = {dir}/detail\n }}\n}}\n\
+         modules {{\n detail {{\n filename = {dir}/detail\n log_packet_header = yes\n }}\n}}\n\
          server default {{\n listen {{\n type = acct\n ipaddr = 127.0.0.1\n port = {port}\n }}\n\
          accounting {{\n detail\n }}\n}}\n"
     );
     fs::write(folder.join("radiusd.conf"), text).unwrap();
     let mut command = Command::new(format!("{root}/usr/sbin/freeradius"));
-    let mut server = Process::spawn(command.args(["-f", "-d"]).arg(folder));
+    let mut server = Process::spawn(command.args(["-f", "-d"]).arg(folder).env("TZ", time_zone));
     server.await_line("Ready to process requests");
     server
 }
