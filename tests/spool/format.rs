@@ -102,7 +102,8 @@ fn interim(rig: &mut Rig, octets: u32) {
 /// One session's usage is in the checkpoint, and the main destination and the copy are behind.
 fn write_counting_sample(dir: &Path) {
     let mut rig = open_counting(dir);
-    (rig.server, rig.copy_server) = (Some(|_| 2001), Some(|_| 2001));
+    rig.server = Some(|_| 2001);
+    rig.copy_server = rig.server;
     interim(&mut rig, 1000);
     rig.send(0..900);
     rig.run_for(Duration::from_secs(20));
