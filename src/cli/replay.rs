@@ -71,7 +71,7 @@ fn warn(text: impl std::fmt::Display) {
 fn listening_address(config: &Config) -> Result<SocketAddr, &'static str> {
     let mut address = *config.radius.listen.first().ok_or("the gateway does not listen on UDP")?;
     if address.port() == 0 {
-        let status = admin::ask_status(&config.spool.dir).ok().flatten();
+        let status = admin::control::ask_status(&config.spool.dir).ok().flatten();
         let bound = status.and_then(|status| status["radius"]["listen"][0].as_str()?.parse().ok());
         address =
             bound.ok_or("radius.listen has port 0, and no running gateway says which it is")?;

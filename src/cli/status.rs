@@ -7,11 +7,12 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::{ConfigFile, Outcome};
+use crate::admin::control;
+use crate::config;
 use crate::delivery::Ledger;
 use crate::gateway::daemon::StartError;
 use crate::spool::disk::Directory;
 use crate::spool::{self, OpenError};
-use crate::{admin, config};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,7 +37,7 @@ pub fn run(args: Args) -> Outcome {
 
 fn read(dir: &Path) -> Result<Value, OpenError> {
     let disk = Directory::read_only(dir)?;
-    if let Some(status) = admin::ask_status(dir)? {
+    if let Some(status) = control::ask_status(dir)? {
         return Ok(status);
     }
     let (stored, all) = spool::inspect(&disk)?;

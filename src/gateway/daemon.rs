@@ -17,12 +17,13 @@ use tracing::{info, warn};
 
 use super::discovery;
 use super::engine::{Engine, Output, PeerId};
+use super::handle::{Handle, Visit};
 use super::intake::{Intake, Reply};
 use super::link::Link;
 use super::status::{Status, StreamStatus};
 use super::streams::{self, Switchboard};
 use super::udp::{self, Listener};
-use crate::admin;
+use crate::admin::control;
 use crate::config::Config;
 use crate::config::endpoint::{Found, Location};
 use crate::config::radius::Transport;
@@ -62,6 +63,7 @@ pub enum Event {
         found: Result<Vec<Found>, String>,
     },
     Status(oneshot::Sender<Status>),
+    Visit(Visit),
 }
 
 pub struct Daemon {
@@ -158,8 +160,8 @@ impl Daemon {
             list.push(listener.address);
             receivers.spawn(listener.start(board.clone(), intakes.clone())?);
         }
-        match admin::Server::bind(&config.spool.dir) {
-            Ok(server) => _ = receivers.spawn(server.serve(events.clone())),
+        match control::Server::bind(&config.spool.dir) {
+            Ok(server) => _ = receivers.spawn(server.serve(Handle(events.clone()))),
             Err(cause) => warn!(
                 "cannot open the control socket, so `radiam status` sees only the disk: {cause}"
             ),
@@ -328,6 +330,7 @@ impl Wiring {
             }
             Event::Link { .. } => {}
             Event::Discovered { entry, found } => self.engine.handle_discovery(entry, found),
+            Event::Visit(visit) => visit(&mut self.engine, now),
             Event::Status(asker) => {
                 let mut status = self.engine.status(now);
                 status.radius.listen.clone_from(&self.addresses);

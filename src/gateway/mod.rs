@@ -4,6 +4,7 @@ mod clients;
 pub mod daemon;
 mod discovery;
 pub mod engine;
+pub mod handle;
 pub mod intake;
 mod link;
 mod replies;
