@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::gateway::handle::Handle;
+use crate::gateway::reload::Reloader;
 use crate::spool::disk::optional;
 
 const SOCKET: &str = "control";
@@ -30,6 +32,7 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 #[serde(rename_all = "snake_case")]
 pub enum Command {
     Status,
+    Reload,
 }
 
 /// A socket's path may have only 107 bytes, so it is reached through the open folder.
@@ -53,14 +56,14 @@ impl Server {
         Ok(Self { listener, folder })
     }
 
-    pub async fn serve(self, gateway: Handle) {
+    pub async fn serve(self, gateway: Handle, reloader: Option<Arc<Reloader>>) {
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
                 accepted = self.listener.accept(), if connections.len() < CONNECTIONS_MAX => {
                     match accepted {
-                        Ok((stream, _)) => _ = connections.spawn(converse(stream, gateway.clone())),
+                        Ok((stream, _)) => _ = connections.spawn(converse(stream, gateway.clone(), reloader.clone())),
                         Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                     }
                 }
@@ -90,7 +93,11 @@ impl Answers {
     }
 }
 
-async fn converse(mut stream: UnixStream, gateway: Handle) -> Option<()> {
+async fn converse(
+    mut stream: UnixStream,
+    gateway: Handle,
+    reloader: Option<Arc<Reloader>>,
+) -> Option<()> {
     let mut line = String::new();
     let mut reader = BufReader::new((&mut stream).take(COMMAND_BYTES_MAX));
     timeout(PATIENCE, reader.read_line(&mut line)).await.ok()?.ok()?;
@@ -101,6 +108,12 @@ async fn converse(mut stream: UnixStream, gateway: Handle) -> Option<()> {
     };
     match command {
         Command::Status => answers.send(&gateway.status().await?).await,
+        Command::Reload => match reloader?.reload().await {
+            Ok(file) => answers.send(&json!({"file": file.to_string_lossy()})).await,
+            Err(cause) => {
+                answers.refuse(&format!("the old configuration stays in force: {cause}")).await
+            }
+        },
     }
 }
 

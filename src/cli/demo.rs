@@ -54,7 +54,7 @@ pub fn run() -> Outcome {
 
     runtime.spawn(sink.serve(show_acr, std::future::pending()));
     std::thread::spawn(move || play_nases(address));
-    runtime.block_on(daemon.serve(stop))?;
+    runtime.block_on(daemon.serve(stop, None))?;
     Ok(ExitCode::SUCCESS)
 }
 

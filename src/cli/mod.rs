@@ -5,6 +5,7 @@ mod demo;
 mod files;
 mod import;
 mod load;
+mod reload;
 mod replay;
 mod run;
 mod sink;
@@ -44,6 +45,8 @@ enum Command {
     },
     /// Show the ledger, peers and clients
     Status(status::Args),
+    /// Make the running gateway read its configuration again, as SIGHUP does
+    Reload(ConfigFile),
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
@@ -64,6 +67,7 @@ struct ConfigFile {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(file) => run::run(&file.path),
+        Command::Reload(file) => reload::run(&file.path),
         Command::Demo => demo::run(),
         Command::Check(args) => check::check(args),
         Command::Profile { name } => check::profile(name.as_deref()),

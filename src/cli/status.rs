@@ -77,6 +77,9 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
         return describe_copies(status, out);
     }
     writeln!(out, "gateway   running for {} s\nledger    {ledger}", status["uptime_seconds"])?;
+    if let Some(cause) = status["reload"]["last_error"].as_str() {
+        writeln!(out, "reload    failed: {cause}")?;
+    }
     let (spool, radius) = (&status["spool"], &status["radius"]);
     let [used, max] = ["log_bytes", "log_bytes_max"]
         .map(|key| indicatif::BinaryBytes(spool[key].as_u64().unwrap_or(0)));
@@ -138,7 +141,7 @@ fn describe_clients(status: &Value, out: &mut impl Write) -> io::Result<()> {
             out,
             "client    {}: {}",
             text(&client["name"]),
-            counts(client, &["requests", "duplicates", "discarded"], 1)
+            counts(client, &["requests", "duplicates", "discarded", "previous_secret"], 1)
         )?;
     }
     if let Some(more @ 1..) = clients.len().checked_sub(CLIENTS_MAX) {

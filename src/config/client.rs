@@ -22,6 +22,8 @@ pub struct Client {
     /// A name that the certificate of a TLS client must have.
     pub certificate_name: Option<ServerName<'static>>,
     pub credentials: Credentials,
+    /// The same with `previous_secret`.
+    pub previous_credentials: Option<Box<Credentials>>,
     pub reply: ReplyMode,
     pub policy: Policy,
     /// New records a second.
@@ -64,9 +66,9 @@ pub fn read_all(
     is_served: [bool; 3],
 ) -> Result<(Vec<Client>, Prefixes)> {
     let (mut names, mut prefixes) = (HashSet::new(), Prefixes::default());
-    let mut owners = HashMap::new();
+    let (mut owners, keys) = (HashMap::new(), [KEYS, &secret::PREVIOUS_KEYS].concat());
     let clients = entries.iter().map(|node| {
-        let fields = node.fields(KEYS)?;
+        let fields = node.fields(&keys)?;
         let index = names.len();
         let name = unique_name(&fields, &mut names)?;
         let transports = read_transports(node, &fields, is_served)?;
@@ -93,8 +95,14 @@ pub fn read_all(
             Ok(())
         })?;
         let credentials = read_credentials(node, &fields, sources, is_tls)?;
+        let previous_credentials = secret::read_previous(node, &fields, sources)?
+            .map(|secret| Box::new(Credentials { secret, ..credentials.clone() }));
+        let is_well_known = [Some(&credentials), previous_credentials.as_deref()]
+            .iter()
+            .flatten()
+            .any(|own| own.secret.is(TLS_SECRET));
         // A gateway that serves only UDP has no TLS client to be mistaken for.
-        if !is_tls && is_served != [true, false, false] && credentials.secret.is(TLS_SECRET) {
+        if !is_tls && is_served != [true, false, false] && is_well_known {
             return Err(
                 node.error("the well-known secret of TLS is safe only with `transport: tls`")
             );
@@ -103,6 +111,7 @@ pub fn read_all(
             name,
             certificate_name,
             credentials,
+            previous_credentials,
             reply: fields.optional("reply", reply_mode)?.unwrap_or(reply),
             policy: read_policy(&fields)?,
             rate_limit: fields.optional("rate_limit", |node| match transports.len() {

@@ -77,6 +77,15 @@ pub struct Found {
     pub weight: u16,
 }
 
+impl Location {
+    pub fn access(&self) -> &Access {
+        match self {
+            Self::Fixed(endpoint) => &endpoint.access,
+            Self::Discovered(discovery) => &discovery.access,
+        }
+    }
+}
+
 impl Transport {
     /// RFC 6733 §2.1, RFC 2866 §3.
     pub fn default_port(&self) -> u16 {
@@ -88,7 +97,26 @@ impl Transport {
     }
 }
 
+impl Access {
+    /// Whether a connection that was made by `old` may stay. A new certificate of ours can wait.
+    pub fn admits(&self, old: &Self) -> bool {
+        self.locals == old.locals
+            && match (&self.transport, &old.transport) {
+                (Transport::Tls(new), Transport::Tls(old)) => {
+                    new.server_name == old.server_name && new.client.trusts_all_of(&old.client)
+                }
+                (new, old) => new == old,
+            }
+    }
+}
+
 impl Endpoint {
+    /// Whether a connection to `old` may stay.
+    pub fn admits(&self, old: &Self) -> bool {
+        (&self.host, self.port, &self.other_hosts) == (&old.host, old.port, &old.other_hosts)
+            && self.access.admits(&old.access)
+    }
+
     /// Where a DiameterURI from this peer leads, or why it must not be followed.
     pub fn follow(&self, uri: &Uri) -> std::result::Result<Self, &'static str> {
         let transport = match (&self.access.transport, uri.is_secure, uri.is_sctp) {

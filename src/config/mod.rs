@@ -5,6 +5,7 @@ pub mod copies;
 mod diameter;
 pub mod endpoint;
 pub mod radius;
+mod reload;
 mod routes;
 mod secret;
 mod sources;
@@ -37,6 +38,7 @@ type Result<T> = std::result::Result<T, FileError>;
 const SPOOL_BYTES_MIN: u64 = 16 << 20;
 
 pub struct Config {
+    pub file: PathBuf,
     pub radius: Radius,
     pub diameter: Arc<Diameter>,
     pub copies: Vec<copies::CopyTo>,
@@ -98,6 +100,7 @@ impl Config {
         let counts_usage = mappings.values().any(|plan| plan.uses_deltas);
         radius.clients.iter_mut().for_each(|client| client.policy.counts_usage = counts_usage);
         Ok(Self {
+            file: file.into(),
             diameter,
             copies,
             radius,

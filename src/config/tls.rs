@@ -28,6 +28,12 @@ pub struct Client {
     chain: Certificates,
 }
 
+impl Client {
+    pub fn trusts_all_of(&self, other: &Self) -> bool {
+        other.roots.roots.iter().all(|root| self.roots.roots.contains(root))
+    }
+}
+
 impl PartialEq for Client {
     fn eq(&self, other: &Self) -> bool {
         self.roots.roots == other.roots.roots && self.chain == other.chain

@@ -54,7 +54,7 @@ pub struct Backlog {
     pub shelves: Shelves,
     /// Every record below this is closed, in the queue or on a shelf.
     pub next_seq: u64,
-    /// An earlier process may have sent the records below this.
+    /// The records below this may have been sent before they were last taken up.
     pub first_own_seq: u64,
     pub is_single_flow: bool,
     pub sorting: Sorting,
@@ -70,6 +70,16 @@ fn way_of<'a>(routes: &Routes, payload: &'a [u8]) -> Way<'a> {
     let way =
         Record::decode(0, payload).and_then(|record| routes.find(record.client, record.packet));
     way.unwrap_or(Way { key: UNROUTED, realm: None })
+}
+
+/// `open` are the records that were in the queue, oldest first.
+fn sort_anew(shelves: &mut Shelves, open: impl Iterator<Item = Open>, loose_id: u64) {
+    let mut loose = Shelf::new(loose_id, ShelfKey::Unsorted);
+    open.for_each(|record| loose.push(record));
+    if !loose.is_empty() || shelves.iter().next().is_some() {
+        info!("the routes have changed, and the waiting records are sorted anew");
+        shelves.unsort(loose);
+    }
 }
 
 impl Backlog {
@@ -95,13 +105,11 @@ impl Backlog {
         spool: &Spool,
         mut rng: Rng,
     ) -> Self {
-        let Standing { mut open, mut shelves, progress, .. } = standing;
-        if progress.rules != routes.rules() && !(open.is_empty() && shelves.is_empty()) {
-            info!("the routes have changed, and the waiting records are sorted anew");
-            let mut loose = Shelf::new(rng.u64(..), ShelfKey::Unsorted);
-            open.drain(..).for_each(|record| loose.push(record));
-            shelves.iter_mut().for_each(|shelf| shelf.key = ShelfKey::Unsorted);
-            shelves.push(loose);
+        let Standing { mut open, shelves, progress, .. } = standing;
+        let loose_id = rng.u64(..);
+        let mut shelves = Shelves::new(shelves, open_max / 4, rng);
+        if progress.rules != routes.rules() {
+            sort_anew(&mut shelves, open.drain(..), loose_id);
         }
         let is_single_flow = routes.is_single_flow();
         let mut queue = Queue::new(routes.0.len(), withholds_answers && !is_single_flow);
@@ -117,7 +125,7 @@ impl Backlog {
         }
         Self {
             queue,
-            shelves: Shelves::new(shelves, open_max / 4, rng),
+            shelves,
             next_seq: progress.next_seq,
             first_own_seq: spool.log.next_seq(),
             is_single_flow,
@@ -127,6 +135,30 @@ impl Backlog {
             open_max,
             reader: Reader::new(progress.next_seq),
         }
+    }
+
+    /// Whether every record can stay where it is under these routes.
+    pub fn is_sorted_for(&self, routes: &Routes, withholds_answers: bool) -> bool {
+        routes.rules() == self.routes.rules()
+            && (self.is_single_flow || !withholds_answers || self.queue.tracks_likenesses())
+    }
+
+    /// Unless it `is_sorted_for` them, no record may be in flight or being rejected.
+    pub fn reroute(&mut self, routes: Arc<Routes>, withholds_answers: bool, loose_id: u64) {
+        if !self.is_sorted_for(&routes, withholds_answers) {
+            self.is_single_flow = routes.is_single_flow();
+            let queue = Queue::new(routes.0.len(), withholds_answers && !self.is_single_flow);
+            let records = std::mem::replace(&mut self.queue, queue).into_records();
+            let last_in_doubt = records.iter().rfind(|(_, is_in_doubt)| *is_in_doubt);
+            self.first_own_seq =
+                last_in_doubt.map_or(0, |(last, _)| last.seq + 1).max(self.first_own_seq);
+            sort_anew(&mut self.shelves, records.into_iter().map(|(record, _)| record), loose_id);
+        }
+        self.routes = routes;
+    }
+
+    pub fn sieve_mut(&mut self) -> Option<&mut Sieve> {
+        self.sieve.as_mut()
     }
 
     /// How many records below `next_seq` are pending.

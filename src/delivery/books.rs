@@ -45,6 +45,7 @@ struct Version {
     closed: Closed,
     durable_end: u64,
     shelves: u64,
+    rules: u64,
 }
 
 /// What the running save will make true.
@@ -105,6 +106,7 @@ impl Books {
             closed: self.closed,
             durable_end: spool.log.durable_end(),
             shelves: backlog.shelves.version,
+            rules: self.rules,
         }
     }
 
@@ -113,7 +115,15 @@ impl Books {
     }
 
     pub fn is_settled(&self, backlog: &Backlog, spool: &Spool) -> bool {
-        self.is_saved(backlog, spool) && !self.filings.is_running() && self.unfiled.seqs.is_empty()
+        self.is_saved(backlog, spool) && !self.is_filing()
+    }
+
+    pub fn is_filing(&self) -> bool {
+        self.filings.is_running() || !self.unfiled.seqs.is_empty()
+    }
+
+    pub fn change_rules(&mut self, rules: u64) {
+        self.rules = rules;
     }
 
     pub fn file(&mut self, rejection: &Rejection) {

@@ -39,6 +39,10 @@ pub struct Copier {
     unreported_losses: u64,
 }
 
+fn backlog_bytes_max(copy: &CopyTo, spool: &Spool) -> u64 {
+    copy.backlog_bytes_max.unwrap_or(spool.capacity() / 2)
+}
+
 impl Copier {
     pub fn open(
         copy: &CopyTo,
@@ -48,7 +52,7 @@ impl Copier {
         mut rng: Rng,
     ) -> Self {
         let span = error_span!("copy", name = &*copy.name);
-        let backlog_bytes_max = copy.backlog_bytes_max.unwrap_or(spool.capacity() / 2);
+        let backlog_bytes_max = backlog_bytes_max(copy, spool);
         // Neither kind of side file gives way to the main destination, so both are kept small.
         let side_bytes_max = backlog_bytes_max
             .min(spool.capacity() / 2 / config.copies.len() as u64)
@@ -76,6 +80,20 @@ impl Copier {
             span,
             losses: Throttle::default(),
             unreported_losses: 0,
+        }
+    }
+
+    /// `copy` has the name and the protocol that this has.
+    pub fn reload(&mut self, copy: &CopyTo, config: &Config, spool: &Spool, now: Now) {
+        self.backlog_bytes_max = backlog_bytes_max(copy, spool);
+        if let Some(sieve) = self.sender.store().0.sieve_mut() {
+            sieve.chosen =
+                copy.routes.clone().map(|chosen| (config.diameter.routes.clone(), chosen));
+        }
+        match (&mut self.sender, &copy.target) {
+            (Sender::Diameter(own), Target::Diameter(new)) => own.reload(new.clone(), false, now),
+            (Sender::Radius(own), Target::Radius(new)) => own.reload(new.clone(), now),
+            _ => {}
         }
     }
 

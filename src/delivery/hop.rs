@@ -97,19 +97,16 @@ impl Hop {
         node: &config::Diameter,
         mut rng: Rng,
     ) -> Self {
-        let hash = |name: &str| SipHasher13::new().hash(name.as_bytes());
-        let entry =
-            if let Origin::Entry { entry, .. } = origin { node.peers.get(entry) } else { None };
-        Self {
-            name_hash: hash(&name),
+        let mut hop = Self {
             peer: Peer::new(name, node.settings.clone(), rng.fork()),
             endpoint,
             origin,
-            priority: entry.map_or(0, |entry| entry.priority),
-            share: entry.and_then(|entry| Some((entry.weight? as f64, hash(&entry.name)))),
-            pacer: Pacer::new(entry.and_then(|entry| entry.rate_limit), PACING_LEAD),
+            name_hash: 0,
+            priority: 0,
+            share: None,
+            pacer: Pacer::new(None, PACING_LEAD),
             requests: Meter::default(),
-            flights_by_flow: (!node.routes.is_single_flow()).then(HashMap::default),
+            flights_by_flow: None,
             counters: Counters::default(),
             is_stalled: false,
             is_exclusive: false,
@@ -118,10 +115,28 @@ impl Hop {
             hop_by_hop: rng.u32(..),
             window: node.window,
             window_max: node.window,
-            timeout: node.settings.answer_timeout,
+            timeout: Duration::ZERO,
             scan_at: Duration::ZERO,
             last_answer: Duration::ZERO,
+        };
+        hop.configure(node);
+        hop
+    }
+
+    /// Takes its limits and its preference from `node`, and from the entry that `origin` names.
+    pub fn configure(&mut self, node: &config::Diameter) {
+        let hash = |name: &str| SipHasher13::new().hash(name.as_bytes());
+        if let Some(entry) = self.entry().map(|entry| &node.peers[entry]) {
+            self.priority = entry.priority;
+            self.share = entry.weight.map(|weight| (weight as f64, hash(&entry.name)));
+            self.pacer = Pacer::new(entry.rate_limit, PACING_LEAD);
         }
+        self.name_hash = hash(&self.peer.name);
+        // Routes change in this only while nothing is in flight.
+        self.flights_by_flow = (!node.routes.is_single_flow())
+            .then(|| self.flights_by_flow.take().unwrap_or_default());
+        (self.window, self.window_max) = (self.window.min(node.window), node.window);
+        (self.timeout, self.scan_at) = (node.settings.answer_timeout, Duration::ZERO);
     }
 
     pub fn in_flight(&self) -> usize {

@@ -17,6 +17,7 @@ mod poison;
 mod queue;
 mod redirect;
 mod refusals;
+mod reload;
 mod send;
 mod shelves;
 mod sieve;
@@ -52,6 +53,7 @@ use peers::Peers;
 use poison::Inquiry;
 use redirect::RedirectCache;
 use refusals::Refusals;
+use reload::Successor;
 use status::RouteCounters;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -76,6 +78,7 @@ pub struct Claim {
 pub struct Destination {
     pub news: Vec<(u64, News)>,
     config: Arc<config::Diameter>,
+    successor: Option<Successor>,
     peers: Peers,
     backlog: Backlog,
     books: Books,
@@ -134,6 +137,7 @@ impl Destination {
         let routes = &config.routes.0;
         Self {
             news: Vec::new(),
+            successor: None,
             peers: Peers::new(config.clone(), rng.fork()),
             books,
             refusals: Refusals::default(),
@@ -163,7 +167,7 @@ impl Destination {
     /// The flow of a request's record, unless all are of one.
     pub fn flow_of(&self, client: &str, packet: Packet) -> Option<FlowKey> {
         let find = || self.config.routes.find(client, packet).map_or(UNROUTED, |way| way.key);
-        (!self.backlog.is_single_flow).then(find)
+        (!self.backlog.is_single_flow && self.successor.is_none()).then(find)
     }
 
     fn has_left_queue(&self, seq: u64) -> bool {
@@ -212,8 +216,13 @@ impl Destination {
     }
 
     pub fn handle_discovery(&mut self, entry: usize, found: Result<Vec<Found>, String>) {
-        if !self.is_stopping {
-            self.peers.handle_discovery(entry, found);
+        match &mut self.successor {
+            _ if self.is_stopping => {}
+            Some(successor) => {
+                successor.found.retain(|earlier| earlier.0 != entry);
+                successor.found.push((entry, found));
+            }
+            None => self.peers.handle_discovery(entry, found),
         }
     }
 
@@ -277,8 +286,11 @@ impl Destination {
             self.check_timers(peer, turn.now);
             peer += 1;
         }
-        self.peers.take_leave(turn);
         if !self.is_stopping {
+            self.hand_over(turn);
+        }
+        self.peers.take_leave(turn);
+        if !self.is_stopping && self.successor.is_none() {
             self.check_routes(turn.now);
             self.backlog.queue.wake_retries(turn);
             self.take_up(spool, turn, jobs);

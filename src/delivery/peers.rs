@@ -67,19 +67,70 @@ impl Peers {
             serials: Vec::new(),
             rng,
         };
+        peers.reload(config);
+        peers
+    }
+
+    /// Keeps every connection that `config` would make too. The others finish their requests and leave.
+    pub fn reload(&mut self, config: Arc<config::Diameter>) {
+        let old = std::mem::replace(&mut self.config, config.clone());
+        let mut is_kept = vec![false; self.hops.len()];
+        let mut unconnected = Vec::new();
         for (entry, peer) in config.peers.iter().enumerate() {
-            peers
-                .lookups
-                .push(matches!(peer.location, Location::Discovered(_)).then(Lookup::default));
-            if let Location::Fixed(endpoint) = &peer.location {
-                peers.add(
-                    peer.name.clone(),
-                    endpoint.clone(),
-                    Origin::Entry { entry, rank: 0, weight: None },
-                );
+            let mut is_connected = false;
+            for (hop, is_kept) in
+                self.hops.iter_mut().zip(&mut is_kept).filter(|(_, is_kept)| !**is_kept)
+            {
+                let Origin::Entry { entry: was, rank, weight } = hop.origin else { continue };
+                let (name, endpoint) = match (&peer.location, &old.peers[was].location) {
+                    (Location::Fixed(endpoint), Location::Fixed(_)) if !is_connected => {
+                        (peer.name.clone(), endpoint.clone())
+                    }
+                    (Location::Discovered(new), Location::Discovered(old))
+                        if new.realm == old.realm =>
+                    {
+                        let endpoint = new.endpoint(hop.endpoint.host.clone(), hop.endpoint.port);
+                        (format!("{}/{endpoint}", peer.name), Arc::new(endpoint))
+                    }
+                    _ => continue,
+                };
+                if endpoint.admits(&hop.endpoint) && hop.peer.adopt(&config.settings) {
+                    (hop.peer.name, hop.endpoint) = (name, endpoint);
+                    hop.origin = Origin::Entry { entry, rank, weight };
+                    (*is_kept, is_connected) = (true, true);
+                }
+            }
+            match &peer.location {
+                Location::Fixed(endpoint) if !is_connected => unconnected.push((entry, endpoint)),
+                _ => {}
             }
         }
-        peers
+        for (hop, is_kept) in self.hops.iter_mut().zip(is_kept) {
+            // The way to a redirect's host is that of the peer which named it.
+            let stays = is_kept
+                || matches!(hop.origin, Origin::Redirect { .. })
+                    && config
+                        .redirect_to
+                        .iter()
+                        .any(|pattern| fits(hop.endpoint.host.as_bytes(), pattern))
+                    && config
+                        .peers
+                        .iter()
+                        .any(|peer| *peer.location.access() == hop.endpoint.access)
+                    && hop.peer.adopt(&config.settings);
+            if !stays {
+                hop.origin = Origin::Retired;
+            }
+            hop.configure(&config);
+        }
+        for (entry, endpoint) in unconnected {
+            let origin = Origin::Entry { entry, rank: 0, weight: None };
+            self.add(config.peers[entry].name.clone(), endpoint.clone(), origin);
+        }
+        let lookup = |peer: &config::Peer| {
+            matches!(peer.location, Location::Discovered(_)).then(Lookup::default)
+        };
+        self.lookups = config.peers.iter().map(lookup).collect();
     }
 
     fn add(&mut self, name: String, endpoint: Arc<Endpoint>, origin: Origin) -> usize {

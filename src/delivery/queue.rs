@@ -76,6 +76,21 @@ impl Queue {
         }
     }
 
+    pub fn tracks_likenesses(&self) -> bool {
+        self.likenesses.is_some()
+    }
+
+    /// Oldest first, each with whether a server may have it.
+    pub fn into_records(self) -> Vec<(Open, bool)> {
+        let may_be_sent = |pending: &Pending| pending.is_in_doubt || pending.attempts > 0;
+        let mut all = Vec::from_iter(self.open.into_values().map(|pending| {
+            let is_in_doubt = may_be_sent(&pending);
+            (pending.record, is_in_doubt)
+        }));
+        all.sort_unstable_by_key(|(record, _)| record.seq);
+        all
+    }
+
     pub fn len(&self) -> usize {
         self.open.len()
     }

@@ -63,6 +63,14 @@ impl Shelves {
         }
     }
 
+    /// Makes all records, and those of `loose`, wait to be sorted anew.
+    pub fn unsort(&mut self, loose: Shelf) {
+        self.records += loose.len();
+        self.tails_load += loose.tail_load();
+        self.unsorted.extend(std::mem::take(&mut self.sorted).into_values().chain([loose]));
+        self.unsorted.iter_mut().for_each(|shelf| shelf.key = ShelfKey::Unsorted);
+    }
+
     pub fn records(&self) -> u64 {
         self.records
     }

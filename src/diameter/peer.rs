@@ -153,6 +153,24 @@ impl Peer {
         }
     }
 
+    /// Takes the settings unless they need another exchange of capabilities, and says whether it did.
+    pub fn adopt(&mut self, settings: &Arc<Settings>) -> bool {
+        let (old, new) = (&self.settings.origin, &settings.origin);
+        let is_known = |application: &Application| {
+            self.common.contains(&application.id)
+                || self.settings.applications.contains(application)
+        };
+        let fits = (&old.host, &old.realm) == (&new.host, &new.realm)
+            && settings.applications.iter().all(is_known);
+        if fits {
+            self.settings = settings.clone();
+            if let State::Open { watchdog, .. } = &mut self.state {
+                watchdog.tw_init = settings.watchdog;
+            }
+        }
+        fits
+    }
+
     pub fn is_open(&self) -> bool {
         matches!(&self.state, State::Open { watchdog, .. } if watchdog.state == watchdog::State::Okay)
     }

@@ -24,7 +24,7 @@ pub struct Watchdog {
     pub state: State,
     pub deadline: Duration,
     is_pending: bool,
-    tw_init: Duration,
+    pub tw_init: Duration,
     tw: Duration,
     rng: Rng,
 }

@@ -24,6 +24,8 @@ pub struct ClientCounters {
     pub requests: u64,
     pub duplicates: u64,
     pub discarded: u64,
+    /// Requests that were signed with `previous_secret`.
+    pub previous_secret: u64,
 }
 
 pub struct ClientState {
@@ -39,6 +41,11 @@ impl ClientState {
             counters: ClientCounters::default(),
             pacer: Pacer::new(rate, Duration::from_secs(1)),
         }
+    }
+
+    /// Goes on under a new entry of the same name.
+    pub fn renew(&self, client: &config::Client) -> Self {
+        Self { counters: self.counters, ..Self::new(client) }
     }
 
     pub fn is_within_rate(&mut self, now: Now) -> bool {

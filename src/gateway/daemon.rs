@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use socket2::Socket;
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::{mpsc, oneshot};
+use tokio::signal::unix::Signal;
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
@@ -20,12 +21,13 @@ use super::engine::{Engine, Output, PeerId};
 use super::handle::{Handle, Visit};
 use super::intake::{Intake, Reply};
 use super::link::Link;
+use super::reload::{ReloadError, Reloader};
 use super::status::{Status, StreamStatus};
 use super::streams::{self, Switchboard};
 use super::udp::{self, Listener};
 use crate::admin::control;
 use crate::config::Config;
-use crate::config::endpoint::{Found, Location};
+use crate::config::endpoint::Found;
 use crate::config::radius::Transport;
 use crate::diameter::peer::LinkEvent;
 use crate::spool::OpenError;
@@ -59,11 +61,14 @@ pub enum Event {
     },
     /// What an entry of `diameter.peers` now stands for.
     Discovered {
+        /// The configuration that has the entry.
+        config: Arc<Config>,
         entry: PeerId,
         found: Result<Vec<Found>, String>,
     },
     Status(oneshot::Sender<Status>),
     Visit(Visit),
+    Reload(Arc<Config>, oneshot::Sender<Result<(), ReloadError>>),
 }
 
 pub struct Daemon {
@@ -138,50 +143,62 @@ impl Daemon {
         })
     }
 
-    /// Serves until `stop` completes and what is in hand is finished.
-    pub async fn serve(self, stop: impl Future<Output = ()>) -> io::Result<()> {
+    /// Serves until `stop` completes and what is in hand is finished. It reloads at each of `hangups`.
+    pub async fn serve(
+        self,
+        stop: impl Future<Output = ()>,
+        hangups: Option<Signal>,
+    ) -> io::Result<()> {
         let Self { config, clock, disk, engine, sockets, addresses, listeners, connections_max } =
             self;
         let (events, incoming) = mpsc::channel(EVENTS_MAX);
+        let (configs, current) = watch::channel(config.clone());
         let (intakes, requests) = mpsc::channel(INTAKES_MAX_PER_THREAD * config.radius.threads);
         let (mut receivers, mut senders, mut outlets) =
             (JoinSet::new(), JoinSet::new(), Vec::new());
         for (socket, index) in sockets.into_iter().zip(0..) {
             let listener = Arc::new(Listener::new(index, socket)?);
             let (replies, batches) = mpsc::channel(REPLY_BATCHES_MAX);
-            receivers.spawn(listener.clone().receive(config.clone(), intakes.clone()));
+            receivers.spawn(listener.clone().receive(current.clone(), intakes.clone()));
             senders.spawn(listener.clone().send(batches, clock));
             outlets.push((listener, replies));
         }
-        let board = Switchboard::new(config.clone(), connections_max, clock);
+        let board = Switchboard::new(current, connections_max, clock);
         let (mut listen_tcp, mut listen_tls) = (Vec::new(), Vec::new());
         for listener in listeners {
-            let list = if listener.tls.is_some() { &mut listen_tls } else { &mut listen_tcp };
+            let list = if listener.transport == Transport::Tls {
+                &mut listen_tls
+            } else {
+                &mut listen_tcp
+            };
             list.push(listener.address);
             receivers.spawn(listener.start(board.clone(), intakes.clone())?);
         }
+        let gateway = Handle(events.clone());
+        let reloader = hangups.map(|mut hangups| {
+            let reloader = Arc::new(Reloader::new(config.file.clone(), gateway.clone()));
+            let own = reloader.clone();
+            receivers.spawn(async move {
+                while hangups.recv().await.is_some() {
+                    let _logged = own.reload().await;
+                }
+            });
+            reloader
+        });
         match control::Server::bind(&config.spool.dir) {
-            Ok(server) => _ = receivers.spawn(server.serve(Handle(events.clone()))),
+            Ok(server) => _ = receivers.spawn(server.serve(gateway, reloader)),
             Err(cause) => warn!(
                 "cannot open the control socket, so `radiam status` sees only the disk: {cause}"
             ),
         }
         let lane = |name| spawn_lane(name, disk.clone(), events.clone());
-        for (copy, diameter) in config.diameter_sections() {
-            for (index, peer) in diameter.peers.iter().enumerate() {
-                if let Location::Discovered(realm) = &peer.location {
-                    receivers.spawn(discovery::watch(
-                        PeerId { copy, index },
-                        realm.clone(),
-                        diameter.application_ids(index),
-                        events.clone(),
-                    ));
-                }
-            }
-        }
+        let lanes = [lane("spool-append")?, lane("spool-read")?, lane("spool-keep")?];
         let wiring = Wiring {
-            lanes: [lane("spool-append")?, lane("spool-read")?, lane("spool-keep")?],
+            lanes,
             links: BTreeMap::new(),
+            discoveries: discovery::watch_all(&config, &events),
+            configs,
+            disk,
             events,
             engine,
             clock,
@@ -191,6 +208,7 @@ impl Daemon {
             listen_tcp,
             listen_tls,
         };
+        drop(config);
         for address in &wiring.addresses {
             info!(%address, "listening for RADIUS accounting");
         }
@@ -212,12 +230,14 @@ impl Daemon {
 fn bind_streams(config: &Config) -> Result<Vec<streams::Listener>, StartError> {
     let radius = &config.radius;
     let mut listeners = Vec::new();
-    for (list, tls) in [(&radius.listen_tcp, None), (&radius.listen_tls, radius.tls.as_ref())] {
+    for (list, transport) in
+        [(&radius.listen_tcp, Transport::Tcp), (&radius.listen_tls, Transport::Tls)]
+    {
         for &asked in list {
             let socket =
                 streams::bind(asked, list).map_err(|error| StartError::Listen(asked, error))?;
             let address = socket.local_addr().unwrap_or(asked);
-            listeners.push(streams::Listener { socket, address, tls: tls.cloned() });
+            listeners.push(streams::Listener { socket, address, transport });
         }
     }
     Ok(listeners)
@@ -262,6 +282,9 @@ struct Wiring {
     lanes: [mpsc::UnboundedSender<Job>; Lane::COUNT],
     /// Grows with the peers that the engine comes to know.
     links: BTreeMap<PeerId, Link>,
+    discoveries: JoinSet<()>,
+    configs: watch::Sender<Arc<Config>>,
+    disk: Arc<Directory>,
     events: mpsc::Sender<Event>,
     outlets: Vec<(Arc<Listener>, mpsc::Sender<Vec<Reply>>)>,
     addresses: Vec<SocketAddr>,
@@ -329,7 +352,20 @@ impl Wiring {
                 self.engine.handle_link(peer, event, now);
             }
             Event::Link { .. } => {}
-            Event::Discovered { entry, found } => self.engine.handle_discovery(entry, found),
+            Event::Discovered { config, entry, found }
+                if Arc::ptr_eq(&config, &self.configs.borrow()) =>
+            {
+                self.engine.handle_discovery(entry, found)
+            }
+            Event::Discovered { .. } => {}
+            Event::Reload(config, asker) => {
+                let outcome = self.engine.reload(config.clone(), &*self.disk, now);
+                if outcome.is_ok() {
+                    self.discoveries = discovery::watch_all(&config, &self.events);
+                    self.configs.send_replace(config);
+                }
+                let _ = asker.send(outcome);
+            }
             Event::Visit(visit) => visit(&mut self.engine, now),
             Event::Status(asker) => {
                 let mut status = self.engine.status(now);

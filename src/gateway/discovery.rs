@@ -8,12 +8,14 @@ use std::time::Duration;
 use hickory_resolver::proto::rr::rdata::NAPTR;
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 use tracing::warn;
 
 use super::daemon::Event;
 use super::engine::PeerId;
 use super::link::dns::{self, Resolver};
-use crate::config::endpoint::{Discovery, Found, Transport};
+use crate::config::Config;
+use crate::config::endpoint::{Discovery, Found, Location, Transport};
 use crate::diameter::codes::application::RELAY;
 use crate::diameter::uri::is_domain_name;
 use crate::time::backoff;
@@ -34,8 +36,30 @@ enum Error {
     NoPeer(String, &'static str),
 }
 
+/// The look-ups end when the set is dropped.
+pub fn watch_all(config: &Arc<Config>, events: &mpsc::Sender<Event>) -> JoinSet<()> {
+    let mut tasks = JoinSet::new();
+    for (copy, diameter) in config.diameter_sections() {
+        for (index, peer) in diameter.peers.iter().enumerate() {
+            if let Location::Discovered(realm) = &peer.location {
+                let (entry, applications) =
+                    (PeerId { copy, index }, diameter.application_ids(index));
+                tasks.spawn(watch(
+                    config.clone(),
+                    entry,
+                    realm.clone(),
+                    applications,
+                    events.clone(),
+                ));
+            }
+        }
+    }
+    tasks
+}
+
 /// Reports what an entry of `peers` stands for, and again whenever that may have changed.
-pub async fn watch(
+async fn watch(
+    config: Arc<Config>,
     entry: PeerId,
     discovery: Arc<Discovery>,
     applications: Vec<u32>,
@@ -62,7 +86,7 @@ pub async fn watch(
             known = targets;
             Ok(ranked(&known, &discovery))
         };
-        if events.send(Event::Discovered { entry, found }).await.is_err() {
+        if events.send(Event::Discovered { config: config.clone(), entry, found }).await.is_err() {
             return;
         }
         tokio::time::sleep(wait).await;

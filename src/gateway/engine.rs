@@ -8,13 +8,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use foldhash::HashMap;
 use tracing::error;
 
 use super::clients::{ClientState, Discards};
 use super::intake::{Authentic, Discarded, Intake, Reply};
+use super::reload::ReloadError;
 use super::replies::{Replies, Waiter};
 use super::status::{
-    ClientStatus, RadiusCounters, RadiusStatus, SessionStatus, SpoolStatus, Status,
+    ClientStatus, RadiusCounters, RadiusStatus, ReloadStatus, SessionStatus, SpoolStatus, Status,
 };
 use crate::config::endpoint::{Endpoint, Found};
 use crate::config::{Config, ReplyMode, WhenFull};
@@ -65,12 +67,28 @@ pub struct Engine {
     /// The record that a request became, or a later one of its session.
     retransmissions: RetransmissionCache<u64>,
     clients: Vec<ClientState>,
+    /// By name. Filled by a reload, for the requests that the old clients had verified.
+    client_indices: HashMap<String, usize>,
+    reloads: ReloadStatus,
     discards: Discards,
     counters: RadiusCounters,
     losses: Throttle,
     /// Some client has `reply: delivered`.
     withholds_answers: bool,
     stop_began: Option<Duration>,
+}
+
+fn needs(config: &Config) -> Needs {
+    Needs {
+        bytes_max: config.spool.bytes_max,
+        has_shelves: !config.diameter.routes.is_single_flow(),
+        counts_usage: config.radius.clients.iter().any(|client| client.policy.counts_usage),
+        copies: config.copies.iter().map(|copy| Owner::Copy(copy.name.clone())).collect(),
+    }
+}
+
+fn withholds_answers(config: &Config) -> bool {
+    config.radius.clients.iter().any(|client| client.reply == ReplyMode::Delivered)
 }
 
 impl Engine {
@@ -84,22 +102,15 @@ impl Engine {
         let host = config.diameter.settings.origin.host.clone();
         let history_bytes = HISTORY_BYTES_MAX.min(config.spool.bytes_max / 16) as usize;
         let mut sessions = Sessions::new(host, config.sessions, history_bytes, rng.fork());
-        let needs = Needs {
-            bytes_max: config.spool.bytes_max,
-            has_shelves: !config.diameter.routes.is_single_flow(),
-            counts_usage: config.radius.clients.iter().any(|client| client.policy.counts_usage),
-            copies: config.copies.iter().map(|copy| Owner::Copy(copy.name.clone())).collect(),
-        };
         let (spool, standing, standings) =
-            Spool::open(disk, &needs, &mut sessions, rng.fork(), now)?;
+            Spool::open(disk, &needs(&config), &mut sessions, rng.fork(), now)?;
         let copiers =
             Vec::from_iter(
                 config.copies.iter().zip(standings).map(|(copy, standing)| {
                     Copier::open(copy, &config, standing, &spool, rng.fork())
                 }),
             );
-        let withholds_answers =
-            config.radius.clients.iter().any(|client| client.reply == ReplyMode::Delivered);
+        let withholds_answers = withholds_answers(&config);
         Ok(Self {
             destination: Destination::open(
                 config.diameter.clone(),
@@ -115,6 +126,8 @@ impl Engine {
             replies: Replies::new(config.radius.reply_wait),
             retransmissions: RetransmissionCache::default(),
             clients: config.radius.clients.iter().map(ClientState::new).collect(),
+            client_indices: HashMap::default(),
+            reloads: ReloadStatus::default(),
             discards: Discards::new(),
             counters: RadiusCounters::default(),
             losses: Throttle::default(),
@@ -124,12 +137,76 @@ impl Engine {
         })
     }
 
+    /// Blocks if the spool needs a newer format. After an error nothing has changed.
+    pub fn reload(
+        &mut self,
+        config: Arc<Config>,
+        disk: &dyn Disk,
+        now: Now,
+    ) -> Result<(), ReloadError> {
+        if self.stop_began.is_some() {
+            return Err(ReloadError::Stopping);
+        }
+        self.config
+            .key_that_needs_restart(&config)
+            .map(ReloadError::NeedsRestart)
+            .map_or(Ok(()), Err)?;
+        self.spool.meet(disk, &needs(&config))?;
+        self.sessions.set_limits(config.sessions);
+        self.withholds_answers = withholds_answers(&config);
+        self.destination.reload(config.diameter.clone(), self.withholds_answers, now);
+        for (copier, copy) in self.copiers.iter_mut().zip(&config.copies) {
+            copier.reload(copy, &config, &self.spool, now);
+        }
+        self.replies.reload(config.radius.reply_wait);
+        let clients = &config.radius.clients;
+        self.client_indices = clients.iter().map(|client| client.name.clone()).zip(0..).collect();
+        let mut states = Vec::from_iter(clients.iter().map(ClientState::new));
+        for (old, state) in self.config.radius.clients.iter().zip(&self.clients) {
+            if let Some(&index) = self.client_indices.get(&old.name) {
+                states[index] = state.renew(&clients[index]);
+            }
+        }
+        (self.clients, self.config) = (states, config);
+        Ok(())
+    }
+
+    pub fn note_reload(&mut self, failure: Option<String>) {
+        self.reloads.successes += u64::from(failure.is_none());
+        self.reloads.failures += u64::from(failure.is_some());
+        self.reloads.last_error = failure;
+    }
+
+    /// Makes a batch that another configuration has verified name today's clients. The requests
+    /// of one that has gone meanwhile are discarded, as they would be a moment later.
+    fn renumber(&self, intake: &mut Intake) {
+        let Some(old) = intake.config.take().filter(|old| !Arc::ptr_eq(old, &self.config)) else {
+            return;
+        };
+        let index = |was: usize| self.client_indices.get(&old.radius.clients[was].name).copied();
+        intake
+            .discarded
+            .iter_mut()
+            .for_each(|discarded| discarded.client = discarded.client.and_then(index));
+        intake.authentic.retain_mut(|request| {
+            let found = index(request.client).map(|index| request.client = index);
+            let source = request.reply.path.nas;
+            intake.discarded.extend(found.is_none().then_some(Discarded {
+                source,
+                client: None,
+                cause: Discard::UnknownClient,
+            }));
+            found.is_some()
+        });
+    }
+
     /// While this is false, datagrams should stay in their sockets.
     pub fn wants_requests(&self) -> bool {
         self.stop_began.is_none() && !self.spool.is_busy()
     }
 
     pub fn handle_intake(&mut self, mut intake: Intake, now: Now) {
+        self.renumber(&mut intake);
         for discarded in &intake.discarded {
             self.discard(discarded, now);
         }
@@ -149,7 +226,8 @@ impl Engine {
     }
 
     fn handle_request(&mut self, authentic: Authentic, packet: Packet, now: Now) {
-        let Authentic { reply, client: index, accounting, .. } = authentic;
+        let Authentic { reply, client: index, has_previous_secret, accounting, .. } = authentic;
+        self.clients[index].counters.previous_secret += u64::from(has_previous_secret);
         let Some((facts, digest)) = accounting else {
             self.counters.status_server += 1;
             // RFC 5997 §4.2: silence tells the NAS to stay with its other server.
@@ -365,6 +443,7 @@ impl Engine {
                     counters: state.counters,
                 })
                 .collect(),
+            reload: self.reloads.clone(),
             sessions: SessionStatus {
                 remembered: self.sessions.remembered(),
                 counters: self.sessions.counters,

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::config;
 use crate::config::radius::Transport;
@@ -42,6 +43,7 @@ pub struct Authentic {
     /// To be sent if and when the request has earned it.
     pub reply: Reply,
     pub client: usize,
+    pub has_previous_secret: bool,
     /// `None` for a Status-Server.
     pub accounting: Option<(Facts, Digest)>,
     /// In `Intake::bytes`.
@@ -57,14 +59,17 @@ pub struct Discarded {
 /// A batch of packets, verified.
 #[derive(Default)]
 pub struct Intake {
+    /// The one whose clients the indices name, unless that is certainly the engine's.
+    pub config: Option<Arc<config::Config>>,
     pub authentic: Vec<Authentic>,
     pub discarded: Vec<Discarded>,
     bytes: Vec<u8>,
 }
 
 impl Intake {
-    pub fn with_capacity(datagrams: usize) -> Self {
+    pub fn new(config: Arc<config::Config>, datagrams: usize) -> Self {
         Self {
+            config: Some(config),
             authentic: Vec::with_capacity(datagrams),
             discarded: Vec::new(),
             bytes: Vec::with_capacity(datagrams * 320),
@@ -93,7 +98,13 @@ impl Intake {
         bytes: &[u8],
     ) -> Result<&Reply, Discard> {
         let (source, client) = (path.source(), &radius.clients[index]);
-        let verified = verify(bytes, &client.credentials).inspect_err(|&cause| {
+        let mut has_previous_secret = false;
+        let verified = verify(bytes, &client.credentials).or_else(|cause| {
+            has_previous_secret = true;
+            let previous = client.previous_credentials.as_ref().ok_or(cause)?;
+            verify(bytes, previous).map_err(|_| cause)
+        });
+        let verified = verified.inspect_err(|&cause| {
             self.discarded.push(Discarded { source, client: Some(index), cause });
         })?;
         let start = self.bytes.len();
@@ -112,6 +123,7 @@ impl Intake {
         self.authentic.push(Authentic {
             reply,
             client: index,
+            has_previous_secret,
             accounting,
             packet: start..self.bytes.len(),
         });

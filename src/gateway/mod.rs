@@ -7,6 +7,7 @@ pub mod engine;
 pub mod handle;
 pub mod intake;
 mod link;
+pub mod reload;
 mod replies;
 pub mod status;
 pub mod streams;

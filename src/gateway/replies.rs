@@ -53,6 +53,15 @@ impl Replies {
         }
     }
 
+    /// Other routes may give the waiters' records other flows.
+    pub fn reload(&mut self, reply_wait: Duration) {
+        self.reply_wait = reply_wait;
+        let unsynced = self.unsynced.iter_mut().map(|(_, waiter)| waiter);
+        for waiter in unsynced.chain(self.undelivered.values_mut().flatten()) {
+            waiter.claim.flow = None;
+        }
+    }
+
     pub fn await_sync(&mut self, seq: u64, waiter: Waiter) {
         if self.unsynced.len() < WAITING_MAX {
             self.unsynced.push_back((seq, waiter));

@@ -20,6 +20,15 @@ pub struct Status {
     pub radius: RadiusStatus,
     pub clients: Vec<ClientStatus>,
     pub sessions: SessionStatus,
+    pub reload: ReloadStatus,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct ReloadStatus {
+    pub successes: u64,
+    pub failures: u64,
+    /// Why the file on the disk is not the one in force.
+    pub last_error: Option<String>,
 }
 
 #[derive(Serialize)]

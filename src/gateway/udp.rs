@@ -13,7 +13,7 @@ use nix::sys::socket::{
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tracing::warn;
 
 use super::intake::{Intake, Path, Reply};
@@ -82,10 +82,15 @@ impl Listener {
     }
 
     /// Verifies what arrives and passes it on, until nobody takes it.
-    pub async fn receive(self: Arc<Self>, config: Arc<Config>, intakes: mpsc::Sender<Intake>) {
+    pub async fn receive(
+        self: Arc<Self>,
+        configs: watch::Receiver<Arc<Config>>,
+        intakes: mpsc::Sender<Intake>,
+    ) {
         let mut buffers = vec![0; BATCH * PACKET_BYTES_MAX];
         while let (Ok(()), Ok(permit)) = (self.socket.readable().await, intakes.reserve().await) {
             let _ = self.socket.try_io(Interest::READABLE, || {
+                let config = configs.borrow().clone();
                 let intake = self.receive_batch(&config, &mut buffers)?;
                 let is_drained = intake.authentic.len() + intake.discarded.len() < BATCH;
                 permit.send(intake);
@@ -95,7 +100,7 @@ impl Listener {
         }
     }
 
-    fn receive_batch(&self, config: &Config, buffers: &mut [u8]) -> nix::Result<Intake> {
+    fn receive_batch(&self, config: &Arc<Config>, buffers: &mut [u8]) -> nix::Result<Intake> {
         let mut buffers = buffers.chunks_mut(PACKET_BYTES_MAX);
         let mut slices: [_; BATCH] =
             std::array::from_fn(|_| [IoSliceMut::new(buffers.next().unwrap_or_default())]);
@@ -109,7 +114,7 @@ impl Listener {
             MsgFlags::MSG_DONTWAIT,
             None,
         )?;
-        let mut intake = Intake::with_capacity(BATCH);
+        let mut intake = Intake::new(config.clone(), BATCH);
         for datagram in received {
             let Some(nas) = datagram.address.as_ref().and_then(socket_address) else { continue };
             let local =

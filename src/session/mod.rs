@@ -135,6 +135,11 @@ impl Sessions {
         }
     }
 
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.limits = limits;
+        self.sweep.hasten();
+    }
+
     pub fn remembered(&self) -> usize {
         self.table.len()
     }

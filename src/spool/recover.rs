@@ -189,7 +189,22 @@ fn resume_clock(last: SpoolTime, now: Now) -> u64 {
     (last.clock_ms + downtime_ms).max(CLOCK_START_MS)
 }
 
+fn raise_format(disk: &dyn Disk, found: u32, needs: &Needs) -> io::Result<()> {
+    if found < needs.format() {
+        let text = format!("{FORMAT_PREFIX}{}\n", needs.format());
+        disk::replace(disk, names::FORMAT, text.as_bytes())?;
+    }
+    Ok(())
+}
+
 impl Spool {
+    /// For a new configuration with the same copies. This blocks.
+    pub fn meet(&mut self, disk: &dyn Disk, needs: &Needs) -> io::Result<()> {
+        raise_format(disk, check_format(disk).map_err(io::Error::other)?.0, needs)?;
+        self.space.bytes_max = needs.bytes_max;
+        Ok(())
+    }
+
     /// Restores `sessions` too, and gives the standings of the main destination and of the copies.
     /// The caller must hold the lock.
     pub fn open(
@@ -200,10 +215,7 @@ impl Spool {
         now: Now,
     ) -> Result<(Self, Standing, Vec<Standing>), OpenError> {
         let (found, segments) = check_format(disk)?;
-        let needed = needs.format();
-        if found < needed {
-            disk::replace(disk, names::FORMAT, format!("{FORMAT_PREFIX}{needed}\n").as_bytes())?;
-        }
+        raise_format(disk, found, needs)?;
         for (name, _) in disk.list()?.iter().filter(|(name, _)| names::is_draft(name)) {
             disk.remove(name)?;
         }

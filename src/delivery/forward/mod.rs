@@ -34,6 +34,8 @@ pub struct Forwarder {
     pub(super) backlog: Backlog,
     pub(super) books: Books,
     config: Arc<RadiusServers>,
+    /// Not yet in force, and since when. Nothing is sent meanwhile.
+    successor: Option<(Arc<RadiusServers>, Duration)>,
     servers: Vec<Server>,
     is_stopping: bool,
     rejections: Throttle,
@@ -47,6 +49,7 @@ impl Forwarder {
             backlog,
             books,
             config,
+            successor: None,
             is_stopping: false,
             rejections: Throttle::default(),
             rng,
@@ -70,10 +73,7 @@ impl Forwarder {
             LinkEvent::Failed(cause) => {
                 self.servers[index].note_closed();
                 self.servers[index].note_failure(cause, index, &self.config, now);
-                let turn = &mut Turn::new(now);
-                while let Some(flight) = self.servers[index].take_overdue(Duration::ZERO, turn) {
-                    self.retry(flight.seq, index, now);
-                }
+                self.abandon(index, now);
             }
         }
     }
@@ -180,7 +180,8 @@ impl Forwarder {
         links: &mut Vec<(usize, LinkCommand)>,
     ) {
         self.check_timers(turn);
-        if !self.is_stopping {
+        self.hand_over(turn, links);
+        if !self.is_stopping && self.successor.is_none() {
             self.backlog.queue.wake_retries(turn);
             self.backlog.advance(&[true], spool, turn, jobs);
             self.send(spool.time(turn.now).clock_ms, turn);
@@ -191,6 +192,45 @@ impl Forwarder {
         for (index, server) in self.servers.iter_mut().enumerate() {
             links.extend(server.poll_command(turn).map(|command| (index, command)));
         }
+    }
+
+    pub fn reload(&mut self, config: Arc<RadiusServers>, now: Now) {
+        self.successor =
+            Some((config, self.successor.as_ref().map_or(now.uptime, |earlier| earlier.1)));
+    }
+
+    /// Waits for the answers first, since a server could not tell a repeat.
+    fn hand_over(&mut self, turn: &mut Turn, links: &mut Vec<(usize, LinkCommand)>) {
+        let (patience, is_awaited) = (self.config.answer_timeout, self.is_awaited());
+        let Some((config, _)) =
+            self.successor.take_if(|(_, since)| !is_awaited || turn.is_due(*since + patience))
+        else {
+            return;
+        };
+        for index in 0..self.servers.len() {
+            self.abandon(index, turn.now);
+            links.push((index, LinkCommand::Close));
+        }
+        let servers = config.servers.iter().map(|own| {
+            let known = self.config.servers.iter().position(|known| known.name == own.name);
+            let mut server = Server::new(own);
+            server.counters = known.map(|index| self.servers[index].counters).unwrap_or_default();
+            server
+        });
+        self.servers = servers.collect();
+        self.config = config;
+    }
+
+    fn abandon(&mut self, index: usize, now: Now) {
+        while let Some(flight) =
+            self.servers[index].take_overdue(Duration::ZERO, &mut Turn::new(now))
+        {
+            self.retry(flight.seq, index, now);
+        }
+    }
+
+    fn is_awaited(&self) -> bool {
+        self.servers.iter().any(|server| server.is_trusted() && server.in_flight() > 0)
     }
 
     fn check_timers(&mut self, turn: &mut Turn) {
@@ -208,8 +248,7 @@ impl Forwarder {
 
     /// A server cannot tell a repeat, so answers are awaited for as long as stopping allows.
     pub fn is_stopped(&self, spool: &Spool) -> bool {
-        let is_awaited = |server: &Server| server.is_trusted() && server.in_flight() > 0;
-        self.books.is_settled(&self.backlog, spool) && !self.servers.iter().any(is_awaited)
+        self.books.is_settled(&self.backlog, spool) && !self.is_awaited()
     }
 
     pub fn status(&self, spool: &Spool) -> Status {

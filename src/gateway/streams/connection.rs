@@ -2,15 +2,17 @@
 
 use std::io::{self, ErrorKind};
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
+use super::caller::Caller;
 use super::{Ending, Switchboard};
 use crate::config::radius::Transport;
-use crate::config::{Client, ReplyMode};
+use crate::config::{Client, Config, Radius, ReplyMode};
 use crate::datagram::BATCH;
 use crate::gateway::intake::{Discarded, Intake, Path, Reply};
 use crate::gateway::replies::DELIVERED_WAIT;
@@ -29,6 +31,9 @@ const UNSENT_BYTES_MAX: usize = 16 << 10;
 pub struct Connection<'a> {
     board: &'a Switchboard,
     path: Path,
+    caller: Caller,
+    config: Arc<Config>,
+    /// In `config`.
     client: usize,
     received: Vec<u8>,
     /// Verified, and waiting for the engine to have room.
@@ -64,11 +69,14 @@ async fn write(writer: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Resu
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(board: &'a Switchboard, path: Path, client: usize) -> Self {
-        Self {
+    pub fn new(board: &'a Switchboard, path: Path, caller: Caller) -> Result<Self, Ending> {
+        let config = board.config();
+        Ok(Self {
             board,
             path,
-            client,
+            client: caller.identify(&config.radius)?,
+            caller,
+            config,
             received: Vec::with_capacity(READ_BYTES),
             batch: None,
             owed: HashMap::default(),
@@ -78,15 +86,23 @@ impl<'a> Connection<'a> {
             active_at: board.clock.now().uptime,
             slot: None,
             ending: None,
+        })
+    }
+
+    pub fn client(&self) -> &Client {
+        &self.config.radius.clients[self.client]
+    }
+
+    /// The connection goes on under a new configuration, if that has a client for it.
+    fn follow(&mut self, config: Arc<Config>) {
+        match self.caller.identify(&config.radius) {
+            Ok(client) => (self.client, self.config) = (client, config),
+            Err(refusal) => self.end(refusal),
         }
     }
 
-    fn client(&self) -> &'a Client {
-        &self.board.config.radius.clients[self.client]
-    }
-
     pub async fn run(
-        mut self,
+        &mut self,
         stream: impl AsyncRead + AsyncWrite,
         replies: &mut mpsc::UnboundedReceiver<Vec<Reply>>,
         intakes: &mpsc::Sender<Intake>,
@@ -95,6 +111,8 @@ impl<'a> Connection<'a> {
         let (mut reader, mut writer) = tokio::io::split(stream);
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
         let mut expects_replies = true;
+        let mut configs = self.board.configs.clone();
+        configs.mark_changed();
         loop {
             let mut turn = Turn::new(clock.now());
             let wants_bytes = self.take_packets(&mut turn);
@@ -110,37 +128,41 @@ impl<'a> Connection<'a> {
             }
             let may_read = wants_bytes && self.ending.is_none();
             tokio::select! {
-                biased;
-                batch = replies.recv(), if expects_replies => match batch {
-                    Some(batch) => self.handle_replies(&batch),
-                    None => {
-                        expects_replies = false;
-                        self.give_up(Ending::Stopping);
-                    }
-                },
-                written = write(&mut writer, &self.unsent), if self.blocked_since.is_some() => {
-                    match written {
-                        Ok(count) => self.handle_written(count),
-                        Err(error) => return self.ending.unwrap_or(Ending::Broken(error)),
-                    }
-                }
-                permit = intakes.reserve(), if self.batch.is_some() => {
-                    match permit.ok().zip(self.batch.take()) {
-                        Some((permit, batch)) => permit.send(batch),
-                        None => self.end(Ending::Stopping),
-                    }
-                }
-                read = reader.read_buf(&mut self.received), if may_read => match read {
-                    Ok(1..) => {}
-                    // Many clients close without TLS's close_notify. A cut packet shows anyway.
-                    Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
-                        return Ending::Broken(error);
-                    }
-                    _ if self.received.is_empty() => self.end(Ending::ByClient),
-                    _ => self.end_at_bad_framing(Malformed::Truncated),
-                },
-                () = &mut timer, if deadline.is_some() => {}
+                            biased;
+                            batch = replies.recv(), if expects_replies => match batch {
+                                Some(batch) => self.handle_replies(&batch),
+                                None => {
+                                    expects_replies = false;
+                                    self.give_up(Ending::Stopping);
+                                }
+                            },
+                            Ok(()) = configs.changed(), if self.batch.is_none() => {
+            let config = configs.borrow_and_update().clone();
+            self.follow(config);
             }
+                            written = write(&mut writer, &self.unsent), if self.blocked_since.is_some() => {
+                                match written {
+                                    Ok(count) => self.handle_written(count),
+                                    Err(error) => return self.ending.take().unwrap_or(Ending::Broken(error)),
+                                }
+                            }
+                            permit = intakes.reserve(), if self.batch.is_some() => {
+                                match permit.ok().zip(self.batch.take()) {
+                                    Some((permit, batch)) => permit.send(batch),
+                                    None => self.end(Ending::Stopping),
+                                }
+                            }
+                            read = reader.read_buf(&mut self.received), if may_read => match read {
+                                Ok(1..) => {}
+                                // Many clients close without TLS's close_notify. A cut packet shows anyway.
+                                Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
+                                    return Ending::Broken(error);
+                                }
+                                _ if self.received.is_empty() => self.end(Ending::ByClient),
+                                _ => self.end_at_bad_framing(Malformed::Truncated),
+                            },
+                            () = &mut timer, if deadline.is_some() => {}
+                        }
         }
     }
 
@@ -183,7 +205,7 @@ impl<'a> Connection<'a> {
     /// Whether the next request's time has come. If not, the turn wakes when it does.
     fn take_slot(&mut self, turn: &mut Turn) -> bool {
         let slot =
-            self.slot.take().unwrap_or_else(|| self.board.reserve_slot(self.client, turn.now));
+            self.slot.take().unwrap_or_else(|| self.board.reserve_slot(self.client(), turn.now));
         let is_due = turn.is_due(slot);
         if !is_due {
             (self.slot, self.active_at) = (Some(slot), slot);
@@ -192,9 +214,9 @@ impl<'a> Connection<'a> {
     }
 
     fn take_packet(&mut self, packet: &[u8], now: Duration) {
-        let client = self.client();
-        let batch = self.batch.get_or_insert_default();
-        match batch.add_from(&self.board.config.radius, self.client, self.path, packet) {
+        let client = &self.config.radius.clients[self.client];
+        let batch = self.batch.get_or_insert_with(|| Intake::new(self.config.clone(), 0));
+        match batch.add_from(&self.config.radius, self.client, self.path, packet) {
             Ok(reply) => {
                 self.owed.entry(header(reply)).or_insert(now);
                 self.active_at = now;
@@ -226,8 +248,9 @@ impl<'a> Connection<'a> {
 
     /// Looks at the deadlines. Returns the ending when there is nothing left to wait for.
     fn poll_ending(&mut self, wants_bytes: bool, turn: &mut Turn) -> Option<Ending> {
-        let (radius, now) = (&self.board.config.radius, turn.now.uptime);
-        let patience = radius.connections.patience();
+        let (Radius { connections, reply_wait, .. }, now) = (&self.config.radius, turn.now.uptime);
+        let (patience, idle_timeout, reply_wait) =
+            (connections.patience(), connections.idle_timeout, *reply_wait);
         if !self.unsent.is_empty() {
             self.blocked_since.get_or_insert(now);
         }
@@ -240,7 +263,7 @@ impl<'a> Connection<'a> {
             self.end(Ending::SlowPacket);
         }
         let wait = match self.client().reply {
-            ReplyMode::Auto => radius.reply_wait,
+            ReplyMode::Auto => reply_wait,
             ReplyMode::Delivered => DELIVERED_WAIT,
             ReplyMode::Stored => Duration::ZERO,
         };
@@ -249,7 +272,7 @@ impl<'a> Connection<'a> {
             self.give_up(Ending::Unanswered);
         }
         let is_settled = self.owed.is_empty() && self.blocked_since.is_none();
-        let idle_at = self.active_at + radius.connections.idle_timeout;
+        let idle_at = self.active_at + idle_timeout;
         if is_settled && !is_partial && turn.is_due(idle_at) {
             self.end(Ending::Idle);
         }
@@ -271,7 +294,10 @@ impl<'a> Connection<'a> {
     fn end_at_bad_framing(&mut self, fault: Malformed) {
         let cause = Discard::Malformed(fault);
         let discarded = Discarded { source: self.path.nas, client: Some(self.client), cause };
-        self.batch.get_or_insert_default().discarded.push(discarded);
+        self.batch
+            .get_or_insert_with(|| Intake::new(self.config.clone(), 0))
+            .discarded
+            .push(discarded);
         self.end(Ending::BadPacket(cause));
     }
 }

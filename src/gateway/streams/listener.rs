@@ -5,23 +5,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ServerConfig;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::server::TlsStream;
 use tracing::warn;
 
+use super::caller::Caller;
 use super::connection::Connection;
 use super::switchboard::Line;
 use super::{Ending, Switchboard};
 use crate::config::radius::Transport;
 use crate::gateway::intake::Intake;
 use crate::time::Throttle;
-use crate::tls;
 
 const BACKLOG: i32 = 1024;
 /// The connection that could not be accepted stays in the queue, so trying again at once spins.
@@ -53,7 +51,7 @@ pub struct Listener {
     pub socket: std::net::TcpListener,
     /// With its real port.
     pub address: SocketAddr,
-    pub tls: Option<Arc<ServerConfig>>,
+    pub transport: Transport,
 }
 
 impl Listener {
@@ -63,9 +61,9 @@ impl Listener {
         board: Arc<Switchboard>,
         intakes: mpsc::Sender<Intake>,
     ) -> io::Result<impl Future<Output = ()>> {
-        let Self { socket, address, tls } = self;
+        let Self { socket, address, transport } = self;
         let socket = TcpListener::from_std(socket)?;
-        let transport = if tls.is_some() { Transport::Tls } else { Transport::Tcp };
+
         let mut complaints = Throttle::default();
         Ok(async move {
             loop {
@@ -74,7 +72,7 @@ impl Listener {
                         let nas = SocketAddr::new(nas.ip().to_canonical(), nas.port());
                         match board.admit(nas, transport) {
                             Ok(line) => {
-                                tokio::spawn(serve(stream, line, tls.clone(), intakes.clone()));
+                                tokio::spawn(serve(stream, line, transport, intakes.clone()));
                             }
                             Err(refusal) => board.note_ending(nas, None, &refusal),
                         }
@@ -96,62 +94,57 @@ impl Listener {
 async fn serve(
     mut stream: TcpStream,
     mut line: Line,
-    tls: Option<Arc<ServerConfig>>,
+    transport: Transport,
     intakes: mpsc::Sender<Intake>,
 ) {
     // These fail only on a connection that is already broken, which the first read will tell.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE);
-    let (board, nas) = (line.board.clone(), line.path.nas);
-    if let Some(tls) = tls {
-        match authenticate(&mut stream, tls, &line).await {
-            Ok((secured, client)) => converse(secured, &mut line, client, &intakes).await,
-            Err(refusal) => board.note_ending(nas, None, &refusal),
+    let (config, address) = (line.board.config(), line.path.nas.ip());
+    let patience = config.radius.connections.patience();
+    let acceptor =
+        config.radius.tls.clone().filter(|_| transport == Transport::Tls).map(TlsAcceptor::from);
+    drop(config);
+    if let Some(acceptor) = acceptor {
+        match timeout(patience, acceptor.accept(&mut stream)).await {
+            Ok(Ok(secured)) => {
+                let certificate =
+                    secured.get_ref().1.peer_certificates().and_then(<[_]>::first).cloned();
+                converse(secured, &mut line, Caller { transport, address, certificate }, &intakes)
+                    .await
+            }
+            Ok(Err(cause)) => {
+                line.board.note_ending(line.path.nas, None, &Ending::Handshake(cause))
+            }
+            Err(_) => line.board.note_ending(line.path.nas, None, &Ending::SlowHandshake),
         }
-    } else if let Some(&client) = board.config.radius.clients_at(Transport::Tcp, nas.ip()).first() {
-        converse(&mut stream, &mut line, client, &intakes).await;
+    } else {
+        converse(
+            &mut stream,
+            &mut line,
+            Caller { transport, address, certificate: None },
+            &intakes,
+        )
+        .await;
     }
     // Closing with bytes unread sends a reset, which can destroy responses or an alert on the way.
     let _ = stream.shutdown().await;
     let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }
 
-/// Shakes hands, and finds the client that the address and the certificate stand for.
-async fn authenticate<'a>(
-    stream: &'a mut TcpStream,
-    tls: Arc<ServerConfig>,
-    line: &Line,
-) -> Result<(TlsStream<&'a mut TcpStream>, usize), Ending> {
-    let radius = &line.board.config.radius;
-    let secured = timeout(radius.connections.patience(), TlsAcceptor::from(tls).accept(stream))
-        .await
-        .map_err(|_| Ending::SlowHandshake)?
-        .map_err(Ending::Handshake)?;
-    let certificate = (secured.get_ref().1.peer_certificates().and_then(<[_]>::first))
-        .ok_or(Ending::WrongName(rustls::Error::NoCertificatesPresented))?;
-    // An entry that names the certificate goes before one that takes any.
-    let mut otherwise = Err(Ending::UnknownClient(Transport::Tls));
-    for &client in radius.clients_at(Transport::Tls, line.path.nas.ip()) {
-        let name = radius.clients[client].certificate_name.as_ref();
-        match name.map(|name| tls::check_name(certificate, name)) {
-            Some(Ok(())) => return Ok((secured, client)),
-            Some(Err(mismatch)) => otherwise = otherwise.or(Err(Ending::WrongName(mismatch))),
-            None => otherwise = Ok(client),
-        }
-    }
-    Ok((secured, otherwise?))
-}
-
 async fn converse(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     line: &mut Line,
-    client: usize,
+    caller: Caller,
     intakes: &mpsc::Sender<Intake>,
 ) {
     let board = line.board.clone();
-    let connection = Connection::new(&board, line.path, client);
+    let mut connection = match Connection::new(&board, line.path, caller) {
+        Ok(connection) => connection,
+        Err(refusal) => return board.note_ending(line.path.nas, None, &refusal),
+    };
     let ending = connection.run(&mut stream, &mut line.replies, intakes).await;
     line.replies.close();
-    board.note_ending(line.path.nas, Some(client), &ending);
+    board.note_ending(line.path.nas, Some(&connection.client().name), &ending);
     let _ = timeout(LINGER, stream.shutdown()).await;
 }

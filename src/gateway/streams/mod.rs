@@ -1,5 +1,6 @@
 //! RADIUS over TCP (RFC 6613) and TLS (RFC 6614): a task for each listener and each connection.
 
+mod caller;
 mod connection;
 mod ending;
 mod listener;

@@ -6,19 +6,19 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tracing::{info, warn};
 
 use super::Ending;
-use crate::config::Config;
 use crate::config::radius::Transport;
+use crate::config::{Client, Config};
 use crate::gateway::clients::Complaints;
 use crate::gateway::intake::{Path, Reply};
 use crate::gateway::status::ConnectionStatus;
 use crate::time::{Clock, Now, Pacer};
 
 pub struct Switchboard {
-    pub(super) config: Arc<Config>,
+    pub(super) configs: watch::Receiver<Arc<Config>>,
     pub(super) clock: Clock,
     connections_max: usize,
     vacancies: Arc<Semaphore>,
@@ -30,8 +30,8 @@ struct State {
     outlets: HashMap<u32, mpsc::UnboundedSender<Vec<Reply>>>,
     last_number: u32,
     open_by_address: HashMap<IpAddr, usize>,
-    /// By client.
-    pacers: Vec<Pacer>,
+    /// By the client's name, each with its rate.
+    pacers: HashMap<String, (usize, Pacer)>,
     accepted: u64,
     accept_failures: u64,
     send_failures: u64,
@@ -59,13 +59,16 @@ impl Drop for Line {
 }
 
 impl Switchboard {
-    pub fn new(config: Arc<Config>, connections_max: usize, clock: Clock) -> Arc<Self> {
-        let rates = config.radius.clients.iter().map(|client| client.rate_limit);
+    pub fn new(
+        configs: watch::Receiver<Arc<Config>>,
+        connections_max: usize,
+        clock: Clock,
+    ) -> Arc<Self> {
         let state = State {
             outlets: HashMap::default(),
             last_number: 0,
             open_by_address: HashMap::default(),
-            pacers: rates.map(|rate| Pacer::new(rate, Duration::from_secs(1))).collect(),
+            pacers: HashMap::default(),
             accepted: 0,
             accept_failures: 0,
             send_failures: 0,
@@ -73,7 +76,11 @@ impl Switchboard {
             complaints: Complaints::default(),
         };
         let vacancies = Arc::new(Semaphore::new(connections_max));
-        Arc::new(Self { config, clock, connections_max, vacancies, state: Mutex::new(state) })
+        Arc::new(Self { configs, clock, connections_max, vacancies, state: Mutex::new(state) })
+    }
+
+    pub(super) fn config(&self) -> Arc<Config> {
+        self.configs.borrow().clone()
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -85,7 +92,7 @@ impl Switchboard {
         nas: SocketAddr,
         transport: Transport,
     ) -> Result<Line, Ending> {
-        let radius = &self.config.radius;
+        let radius = &self.config().radius;
         if radius.clients_at(transport, nas.ip()).is_empty() {
             return Err(Ending::UnknownClient(transport));
         }
@@ -112,18 +119,24 @@ impl Switchboard {
     }
 
     /// Books the uptime at which the client's `rate_limit` allows one more request.
-    pub(super) fn reserve_slot(&self, client: usize, now: Now) -> Duration {
-        match self.config.radius.clients[client].rate_limit {
-            Some(_) => self.state().pacers[client].reserve(now),
-            None => now.uptime,
+    pub(super) fn reserve_slot(&self, client: &Client, now: Now) -> Duration {
+        let Some(rate) = client.rate_limit else { return now.uptime };
+        let mut state = self.state();
+        if let Some((_, pacer)) = state.pacers.get_mut(&client.name).filter(|known| known.0 == rate)
+        {
+            return pacer.reserve(now);
         }
+        let mut pacer = Pacer::new(Some(rate), Duration::from_secs(1));
+        let slot = pacer.reserve(now);
+        state.pacers.insert(client.name.clone(), (rate, pacer));
+        slot
     }
 
     pub(super) fn note_accept_failure(&self) {
         self.state().accept_failures += 1;
     }
 
-    pub(super) fn note_ending(&self, source: SocketAddr, client: Option<usize>, ending: &Ending) {
+    pub(super) fn note_ending(&self, source: SocketAddr, client: Option<&str>, ending: &Ending) {
         let Some(reason) = ending.reason() else { return };
         let mut state = self.state();
         *state.closed.entry(reason).or_default() += 1;
@@ -134,7 +147,7 @@ impl Switchboard {
             return;
         };
         drop(state);
-        let client = client.map(|index| self.config.radius.clients[index].name.as_str());
+
         if matches!(ending, Ending::Idle) {
             info!(%source, client, suppressed, "a connection is closed: {ending}");
         } else {
