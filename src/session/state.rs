@@ -2,7 +2,7 @@
 
 use super::facts::{Facts, Kind};
 use super::history::{Budget, History};
-use super::usage::{self, Marks, Readings};
+use super::usage::{self, Marks, Meter, Order, Readings};
 use crate::codec::{Fields, Put};
 use crate::radius::Packet;
 use crate::record::{Record, SessionId};
@@ -128,7 +128,7 @@ struct Extras {
     /// The Session-Id that its Class gave, for records that lack the Class.
     given_id: String,
     /// From the first record that was stored with its deltas.
-    marks: Option<Marks>,
+    meter: Option<Meter>,
 }
 
 impl Session {
@@ -159,7 +159,7 @@ impl Session {
 
     pub fn take_stop_source(&mut self) -> Vec<u8> {
         let source = self.extras.as_mut().map(|extras| std::mem::take(&mut extras.stop_source));
-        self.extras.take_if(|extras| extras.given_id.is_empty() && extras.marks.is_none());
+        self.extras.take_if(|extras| extras.given_id.is_empty() && extras.meter.is_none());
         source.unwrap_or_default()
     }
 
@@ -268,12 +268,12 @@ impl Session {
         usage
     }
 
-    fn marks(&self) -> Option<Marks> {
-        self.extras.as_ref()?.marks
+    fn meter(&self) -> Option<Meter> {
+        self.extras.as_ref()?.meter
     }
 
     pub fn counts_usage(&self) -> bool {
-        self.marks().is_some()
+        self.meter().is_some()
     }
 
     /// The usage that the record adds to its session, if it has one already.
@@ -282,26 +282,37 @@ impl Session {
         record: &Candidate,
         gigawords: Option<[u32; 2]>,
     ) -> Marks {
-        let readings = usage::readings(record.packet, record.facts, gigawords);
-        let news = session.map_or(readings, |own| own.news(record.facts, record.moment, readings));
-        session.and_then(Self::marks).unwrap_or_default().advance(news)
+        session.unwrap_or(&Self::default()).count(record, gigawords).0
     }
 
-    /// Those of a record's readings that no earlier arrival has outdated.
-    fn news(&self, facts: &Facts, moment: Moment, readings: Readings) -> Readings {
-        // After a reset that takes Acct-Session-Time along, only the timestamps show the order.
-        let is_newest = facts.delay_secs == 0
-            && moment.both_stamped(self.latest)
-            && moment.since(self.latest) > 0;
-        let is_late = self.is_overtaken(facts, moment) && !is_newest;
-        match self.marks() {
+    /// The usage that the record adds, and the meter after it.
+    fn count(&self, record: &Candidate, gigawords: Option<[u32; 2]>) -> (Marks, Meter) {
+        let Candidate { packet, facts, moment, .. } = *record;
+        let Some(mut meter) = self.meter() else {
+            let mut meter = Meter::default();
             // A Stop without deltas stands for the whole session.
-            None if self.has_stop => Readings::default(),
-            None => readings,
-            Some(_) if is_late && facts.kind != Kind::Stop => Readings::default(),
-            Some(marks) if is_late || self.has_stop => marks.rises(readings),
-            Some(_) => readings,
-        }
+            let readings = match self.has_stop {
+                true => Readings::default(),
+                false => usage::readings(packet, facts, gigawords),
+            };
+            return (meter.marks.advance(readings), meter);
+        };
+        let is_late = meter.note(
+            facts,
+            Order {
+                latest_stamp: self.latest.stamp,
+                latest_secs: self.session_secs,
+                is_overtaken: self.is_overtaken(facts, moment),
+            },
+        );
+        // Wraps are inferred from the readings before the reset, and would bill 4GiB each.
+        let readings = usage::readings(packet, facts, gigawords.filter(|_| !meter.is_reset()));
+        let news = match is_late {
+            true if facts.kind != Kind::Stop => Readings::default(),
+            false if !self.has_stop => readings,
+            _ => meter.marks.rises(readings),
+        };
+        (meter.marks.advance(news), meter)
     }
 
     pub fn open(record: &Record, facts: &Facts) -> Self {
@@ -345,9 +356,10 @@ impl Session {
             }
         }
         if !record.deltas.is_empty() {
-            let readings = usage::readings(record.packet, facts, record.traits.gigawords);
-            let news = self.news(facts, moment, readings);
-            self.extras.get_or_insert_default().marks.get_or_insert_default().advance(news);
+            let Record { packet, fingerprint, traits, .. } = *record;
+            let candidate = Candidate { packet, facts, fingerprint, moment };
+            let (_, meter) = self.count(&candidate, traits.gigawords);
+            self.extras.get_or_insert_default().meter = Some(meter);
         }
         let is_late = if is_opening { self.has_progress } else { self.is_overtaken(facts, moment) };
         self.has_progress |= !is_opening;
@@ -385,6 +397,7 @@ impl Session {
             self.has_stop,
             self.extras.is_some(),
             self.counts_usage(),
+            self.meter().is_some_and(|meter| meter.is_reset()),
         ];
         out.u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
         out.u64(self.serial).u32(self.next_number).u32(self.user);
@@ -400,7 +413,7 @@ impl Session {
         self.history.encode(out);
         if let Some(extras) = &self.extras {
             out.bytes(&extras.stop_source).bytes(extras.given_id.as_bytes());
-            extras.marks.iter().for_each(|marks| marks.encode(out));
+            extras.meter.iter().for_each(|meter| meter.encode(out));
         }
     }
 
@@ -430,7 +443,10 @@ impl Session {
                 _ => Some(Box::new(Extras {
                     stop_source: fields.bytes()?.into(),
                     given_id: fields.text()?.into(),
-                    marks: if flags & 16 == 0 { None } else { Some(Marks::decode(fields)?) },
+                    meter: match flags & 16 {
+                        0 => None,
+                        _ => Some(Meter::decode(fields, flags & 32 != 0)?),
+                    },
                 })),
             },
         })

@@ -17,6 +17,8 @@ pub const COUNTERS: [u8; 5] = [
 ];
 /// A counter that loses less than this share has slipped. To call it a reset would bill it again.
 const SLIP_DIVISOR: u64 = 10;
+/// How far Acct-Session-Time may run ahead of the timestamps, which a proxy may have added.
+const STAMP_SLACK_SECS: i64 = 5;
 
 /// A value for each of `COUNTERS` that the record has.
 pub type Readings = [Option<u64>; COUNTERS.len()];
@@ -85,11 +87,72 @@ impl Marks {
         self.0.iter().for_each(|&count| _ = out.varint(count));
     }
 
-    pub fn decode(fields: &mut Fields) -> Option<Self> {
+    fn decode(fields: &mut Fields) -> Option<Self> {
         let mut marks = Self::default();
         for mark in &mut marks.0 {
             *mark = fields.varint()?;
         }
         Some(marks)
+    }
+}
+
+/// Where a record stands if Acct-Session-Time has never been reset.
+pub(super) struct Order {
+    /// Of the session's latest record, or 0.
+    pub latest_stamp: u32,
+    pub latest_secs: u32,
+    pub is_overtaken: bool,
+}
+
+/// What a session keeps in order to count usage.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Meter {
+    pub marks: Marks,
+    /// Once Acct-Session-Time has been reset, the Event-Timestamp of the latest record. Else 0.
+    stamp: u32,
+}
+
+impl Meter {
+    pub fn is_reset(&self) -> bool {
+        self.stamp != 0
+    }
+
+    /// Takes note of the record's place in time, and returns whether a later one came before it.
+    pub fn note(&mut self, facts: &Facts, order: Order) -> bool {
+        let [.., marked_secs] = self.marks.0;
+        let (latest_stamp, latest_secs) = match self.stamp {
+            0 => (order.latest_stamp, order.latest_secs.into()),
+            stamp => (stamp, marked_secs as i64),
+        };
+        let stamp = facts.stamp.filter(|_| latest_stamp != 0 && facts.kind != Kind::Start);
+        let Some(stamp) = stamp else { return order.is_overtaken };
+        let since = i64::from(stamp) - i64::from(latest_stamp);
+        let secs = facts.session_secs.map_or(latest_secs, i64::from);
+        let is_late = if secs < latest_secs {
+            // A late record can have a fresh timestamp too, from a retry or a proxy. After a
+            // reset, all of its time lies after the latest record.
+            since <= facts.delay_secs.into() || !(1..=since + STAMP_SLACK_SECS).contains(&secs)
+        } else if self.is_reset() {
+            // One from before the reset has more time than has passed.
+            since < 0 || secs - latest_secs > since + STAMP_SLACK_SECS
+        } else {
+            return order.is_overtaken;
+        };
+        if !is_late {
+            self.stamp = stamp;
+        }
+        is_late
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        self.marks.encode(out);
+        if self.is_reset() {
+            out.u32(self.stamp);
+        }
+    }
+
+    pub fn decode(fields: &mut Fields, is_reset: bool) -> Option<Self> {
+        let marks = Marks::decode(fields)?;
+        Some(Self { marks, stamp: if is_reset { fields.u32()? } else { 0 } })
     }
 }

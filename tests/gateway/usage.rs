@@ -86,6 +86,45 @@ fn through_counter_resets() {
 }
 
 #[test]
+fn a_late_record_is_not_taken_for_a_reset_nor_a_reset_for_a_late_record() {
+    let mut rig = Rig::with(Setup { mapping: RF, ..Setup::default() });
+    let began = now() - 3000;
+    let interim = |at, secs, input| Record::interim("a", secs).at(began + at).octets(input, 0);
+    rig.forward(&Record::start("a").at(began));
+    for (index, (record, expected)) in [
+        (interim(1200, 1200, 5000), [5000, 0, 1200]),
+        // A proxy has stamped this one on its arrival.
+        (interim(1203, 600, 1000), [0; 3]),
+        (interim(1320, 20, 100).delayed(1), [100, 0, 20]),
+        // From before the reset, with its own time and with a proxy's.
+        (interim(1260, 1260, 5500), [0; 3]),
+        (interim(1325, 1290, 5600), [0; 3]),
+        (interim(1440, 140, 300), [200, 0, 120]),
+        (interim(1380, 80, 200), [0; 3]),
+        (Record::stop("a", 200).at(began + 1500).octets(400, 0), [100, 0, 60]),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert_eq!(container(&rig.forward(&record)), expected, "{index}");
+        if index == 2 {
+            rig.gateway.terminate();
+            rig.start_again();
+        }
+    }
+}
+
+#[test]
+fn an_inferred_wrap_is_not_billed_again_after_a_reset() {
+    let mut rig = Rig::with(Setup { mapping: RF, client: "infer_wraps: true", ..Setup::default() });
+    let began = now() - 1000;
+    rig.forward(&Record::interim("a", 60).at(began + 60).octets(4_000_000_000, 0));
+    rig.forward(&Record::interim("a", 120).at(began + 120).octets(2_000_000_000, 0));
+    rig.forward(&Record::stop("a", 10).at(began + 180).octets(7, 0));
+    assert_eq!(billed(&rig), [GIGAWORD + 2_000_000_007, 0, 130]);
+}
+
+#[test]
 fn from_a_nas_that_swaps_its_counters_and_has_no_gigawords() {
     let client = "swap_counters: true, infer_wraps: true";
     let mut rig = Rig::with(Setup { mapping: RF, client, ..Setup::default() });
