@@ -109,3 +109,28 @@ pub enum Condition {
     All(Vec<Condition>),
     Any(Vec<Condition>),
 }
+
+impl Condition {
+    /// Whether it holds, if Acct-Status-Type, which is in `slot`, and the record type decide that.
+    pub fn for_status(&self, slot: Option<Slot>, status: u32, record_type: u32) -> Option<bool> {
+        let inner = |condition: &Self| condition.for_status(slot, status, record_type);
+        let decide = |all: &[Self], decisive: bool| {
+            if all.iter().any(|one| inner(one) == Some(decisive)) {
+                return Some(decisive);
+            }
+            all.iter().all(|one| inner(one).is_some()).then_some(!decisive)
+        };
+        match self {
+            Self::RecordType(types) => Some(types & 1 << record_type != 0),
+            Self::Not(condition) => inner(condition).map(|holds| !holds),
+            Self::All(all) => decide(all, false),
+            Self::Any(any) => decide(any, true),
+            Self::Gives(value) => {
+                let [branch] = &value[..] else { return None };
+                let [Step::Table(table)] = &branch.steps[..] else { return None };
+                (branch.slot()? == slot? && branch.conditions.is_empty())
+                    .then(|| table.other.is_some() || table.by_number.contains_key(&status.into()))
+            }
+        }
+    }
+}

@@ -25,6 +25,7 @@ use crate::dictionary::{
 };
 use crate::input::yaml::{Document, Fields, Node};
 use crate::input::{self, FileError, suggestion};
+use crate::radius::{attr, status};
 use draft::{Draft, HAS_AN_ENTRY};
 use layers::FILE_KEYS;
 
@@ -80,6 +81,8 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         let node = latest(key).filter(|node| !node.items().is_empty());
         node.map(|node| compiler.condition(node)).transpose()
     });
+    let (leave_out, as_event) = (leave_out?, as_event?);
+    compiler.refuse_misspelt_values(&files)?;
     for (layer, file) in files.iter().enumerate() {
         for name in file.get("drop").map(Node::items).unwrap_or_default() {
             compiler.drop_attribute(&name, layer)?;
@@ -96,8 +99,8 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
         application: application.convert(what, read_application)?,
         record_types,
         other_record_type,
-        leave_out: leave_out?,
-        as_event: as_event?,
+        leave_out,
+        as_event,
         index: RowIndex::new(&rows, compiler.slots.len()),
         shortcuts: rows.iter().map(Row::shortcut).collect(),
         rows,
@@ -116,6 +119,19 @@ pub fn compile(file: &str, text: &str, dictionaries: &Dictionaries) -> Result<Pl
             "an event stands for a whole session, so its rows need totals \
              (`from` and `high`) in place of `delta`",
         ));
+    }
+    if let Some((node, rule)) = latest("leave_out").zip(plan.leave_out.as_ref()) {
+        let id = AttributeId::Standard(attr::ACCT_STATUS_TYPE);
+        let slot = compiler.slots.iter().position(|known| known.id == id);
+        let [interims, stops] = [status::INTERIM_UPDATE, status::STOP].map(|status| {
+            rule.for_status(slot, status, plan.record_type(Some(status))) == Some(true)
+        });
+        if plan.uses_deltas && interims && !stops {
+            return Err(node.error(
+                "the Interims would take their usage with them, so the rows need totals \
+                 (`from` and `high`) in place of `delta`",
+            ));
+        }
     }
     Ok(Plan { dictionary: own_dictionary, ..plan })
 }
@@ -160,6 +176,8 @@ struct Compiler<'a> {
     values: BTreeMap<String, Node<'a>>,
     /// The named values whose definitions are being read.
     open_names: Vec<String>,
+    /// Those that a row or condition has used, in lowercase.
+    used_names: HashSet<String>,
     values_used: usize,
     slots: Vec<&'a AttributeDefinition>,
     /// The attributes whose values go into rows, and the last file that has such a row.
@@ -181,6 +199,7 @@ impl<'a> Compiler<'a> {
             tables: HashMap::default(),
             values: BTreeMap::new(),
             open_names: Vec::new(),
+            used_names: HashSet::default(),
             values_used: 0,
             slots: Vec::new(),
             taken: HashMap::default(),
@@ -213,6 +232,23 @@ impl<'a> Compiler<'a> {
             *taker = layer.max(*taker);
         }
         draft.finish_for(avp)
+    }
+
+    /// An entry that was meant to replace an inherited one would silently do nothing.
+    fn refuse_misspelt_values(&self, files: &[Fields]) -> Result<()> {
+        for layer in 1..files.len() {
+            let inherited = entries(&files[..layer], "values")?;
+            let names = || inherited.iter().map(|(name, _)| *name);
+            for (name, node) in entries(&files[layer..=layer], "values")? {
+                let has_purpose = self.used_names.contains(&name.to_lowercase())
+                    || names().any(|other| other.eq_ignore_ascii_case(name));
+                let hint = if has_purpose { String::new() } else { suggestion(name, names()) };
+                if !hint.is_empty() {
+                    return Err(node.error(format!("nothing uses this value{hint}")));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn record_types(&self, files: &[Fields]) -> Result<(Vec<(u32, u32)>, u32)> {

@@ -74,6 +74,7 @@ impl<'a> Compiler<'a> {
                     node.error(format!("values may use one another at most {NAMES_DEEP_MAX} deep"))
                 );
             }
+            self.used_names.insert(lowercase.clone());
             self.open_names.push(lowercase);
             let drafts = self.value(&definition);
             self.open_names.pop();

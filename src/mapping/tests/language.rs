@@ -180,6 +180,34 @@ fn deltas_follow_swapped_counters() {
 }
 
 #[test]
+fn a_mapping_with_deltas_may_not_leave_out_all_interims() {
+    let dictionaries = crate::dictionary::Dictionaries::builtin();
+    for (rule, is_refused) in [
+        ("{record_type: INTERIM_RECORD}", true),
+        ("[{Acct-Status-Type: [Start, Alive]}, {has: Class}]", true),
+        ("{not: {Acct-Status-Type: Stop}}", true),
+        ("{record_type: START_RECORD}", false),
+        ("{User-Name: probe}", false),
+        ("{NAS-Port: 3}", false),
+        ("{record_type: INTERIM_RECORD, User-Name: probe}", false),
+    ] {
+        let text = format!("extends: builtin:3gpp-rf-ps\nleave_out: {rule}");
+        let error = crate::mapping::compile("m.yaml", &text, dictionaries).err();
+        let found = error.map(|error| (error.line, error.message.contains("need totals")));
+        assert_eq!(found, is_refused.then_some((Some(2), true)), "{rule}");
+    }
+}
+
+#[test]
+fn a_misspelt_replacement_of_a_value_is_refused() {
+    let text = "extends: builtin:3gpp-rf-ps\nvalues: {rating-grup: {value: 7}}";
+    let dictionaries = crate::dictionary::Dictionaries::builtin();
+    let error = crate::mapping::compile("m.yaml", text, dictionaries).err().unwrap();
+    assert!(error.message.ends_with("did you mean `rating-group`?"), "{error}");
+    plan(&format!("{text}\navps: [{{avp: Rating-Group, from: rating-grup}}]"));
+}
+
+#[test]
 fn remarks_name_what_no_rule_names_and_what_did_not_convert() {
     let rest = "unmapped: drop\ndrop: Class\navps: [{avp: NAS-Port, from: Filter-Id, as: number}]";
     let mut translator = Translator::with_remarks(plan(&[HEAD, rest].concat()));
