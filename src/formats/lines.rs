@@ -28,7 +28,8 @@ pub struct Lines<'a> {
     input: Box<dyn BufRead + 'a>,
     ahead: VecDeque<Line>,
     number: u64,
-    follows_return: bool,
+    /// The CRs just read, of which the first has ended a line.
+    returns: u8,
     pub latin_1_lines: u64,
 }
 
@@ -49,7 +50,7 @@ impl<'a> Lines<'a> {
             })),
             None => Box::new(input),
         };
-        Self { input, ahead: VecDeque::new(), number: 0, follows_return: false, latin_1_lines: 0 }
+        Self { input, ahead: VecDeque::new(), number: 0, returns: 0, latin_1_lines: 0 }
     }
 
     /// The first verdict of `judge` on up to `count` lines, which `next` will still give. Blank
@@ -90,12 +91,21 @@ impl<'a> Lines<'a> {
         let (mut bytes, mut length) = (Vec::new(), 0);
         loop {
             let buffer = self.input.fill_buf().map_err(|error| place.unreadable(&error))?;
-            if buffer.is_empty() && length == 0 {
+            if buffer.is_empty() && length == 0 && self.returns < 2 {
                 return Ok(None);
             }
-            if std::mem::take(&mut self.follows_return) && buffer.first() == Some(&b'\n') {
-                self.input.consume(1);
-                continue;
+            // CRLF that was converted once more is CR CR LF, and still one line's end.
+            match (self.returns, buffer.first()) {
+                (1.., Some(b'\n')) | (1, Some(b'\r')) => {
+                    self.returns = if buffer[0] == b'\r' { 2 } else { 0 };
+                    self.input.consume(1);
+                    continue;
+                }
+                (2, _) => {
+                    (self.returns, self.number) = (1, self.number + 1);
+                    return Ok(Some(Line { place, text: Some(String::new()) }));
+                }
+                _ => {}
             }
             let end = memchr::memchr2(b'\n', b'\r', buffer);
             let part = &buffer[..end.unwrap_or(buffer.len())];
@@ -105,7 +115,7 @@ impl<'a> Lines<'a> {
             } else if length > SKIPPED_BYTES_MAX {
                 return Err(place.fault("this is not text: the line is longer than 64MiB"));
             }
-            self.follows_return = end.is_some_and(|at| buffer[at] == b'\r');
+            self.returns = end.is_some_and(|at| buffer[at] == b'\r').into();
             let (is_whole, used) =
                 (end.is_some() || buffer.is_empty(), part.len() + usize::from(end.is_some()));
             self.input.consume(used);

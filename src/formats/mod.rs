@@ -17,7 +17,7 @@ mod text;
 mod values;
 
 use std::fmt;
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufReader, Cursor, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::ops::ControlFlow;
 
@@ -200,21 +200,18 @@ impl<'a> Reader<'a> {
     /// One packet, or several end to end.
     fn read_raw(&mut self, input: &mut dyn Read) -> Result<(), Stop> {
         self.notes.format = "raw RADIUS";
+        let mut input = BufReader::new(input);
         for place in (1..).map(Place::Packet) {
-            let mut bytes = Vec::new();
+            // What follows Length is padding (RFC 2866 §3), and another packet may follow that.
+            let first = input.by_ref().bytes().find(|byte| !matches!(byte, Ok(0 | b'\n' | b'\r')));
+            let Some(first) = first else { break };
+            let mut bytes = vec![first.map_err(|error| place.unreadable(&error))?];
             let mut take = |count: usize, bytes: &mut Vec<u8>| {
-                input
-                    .take(count as u64)
-                    .read_to_end(bytes)
-                    .map_err(|error| place.unreadable(&error))
+                let outcome = input.by_ref().take(count as u64).read_to_end(bytes);
+                outcome.map_err(|error| place.unreadable(&error))
             };
-            take(HEADER_BYTES, &mut bytes)?;
-            let length = match bytes[..] {
-                // What follows Length is padding (RFC 2866 §3).
-                [] | [0, ..] | [b'\n'] | [b'\r', b'\n'] => break,
-                [_, _, high, low, ..] => usize::from(u16::from_be_bytes([high, low])),
-                _ => 0,
-            };
+            take(HEADER_BYTES - 1, &mut bytes)?;
+            let length = network::u16_at(&bytes, 2).map_or(0, usize::from);
             take(length.min(PACKET_BYTES_MAX).saturating_sub(HEADER_BYTES), &mut bytes)?;
             let packet = Packet::parse(&bytes)
                 .map_err(|cause| place.fault(format!("the packet is malformed: {cause}")))?;

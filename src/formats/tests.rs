@@ -96,7 +96,8 @@ fn text_gives_the_same_records_however_it_was_saved() {
     let utf16 = |text: &str, to: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(to).collect();
     for text in [DETAIL, RADCLIENT, ADIF] {
         let (first, second) = text.as_bytes().split_at(50);
-        let saved: [Vec<u8>; 11] = [
+        let saved: [Vec<u8>; 12] = [
+            text.replace('\n', "\r\r\n").into(),
             text.trim_end().into(),
             format!("\u{feff}{}\x1a", text.replace('\n', "\r\n")).into(),
             text.replace('\n', "\r").into(),
@@ -170,6 +171,30 @@ fn a_detail_record_that_was_cut_short_is_not_billed() {
     let zipped = gzip(DETAIL.repeat(50).as_bytes());
     let found = read(&zipped[..zipped.len() - 20]);
     assert!(found.faults.len() == 1 && found.faults[0].ends_with("the file is cut off here"));
+}
+
+#[test]
+fn a_record_that_is_appended_to_a_torn_one_is_read() {
+    let second = DETAIL.rfind("Tue").unwrap();
+    for end in second + 8..DETAIL.rfind("162").unwrap() {
+        let found = read(format!("{}{DETAIL}", &DETAIL[..end]));
+        assert_eq!(found.attributes(), [0, 0, 1].map(|at| ATTRIBUTES[at]), "{end}");
+        assert!(matches!(&found.faults[..], [only] if only.starts_with("f:9: ")), "{end}");
+    }
+}
+
+#[test]
+fn a_stray_blank_line_does_not_part_a_detail_record_from_its_counters() {
+    for text in [DETAIL.replace("Alive\n", "Alive\n\n"), DETAIL.replace('\n', "\n\n")] {
+        let found = read(text);
+        assert_eq!(found.attributes(), ATTRIBUTES);
+        assert!(found.faults.is_empty());
+    }
+    let found = read(DETAIL.replace("1234\n", "1234\n\n\tAcct-Status-Type = Stop\n"));
+    assert_eq!(
+        found.faults,
+        ["f:13: a second Acct-Status-Type: expected a heading between records"]
+    );
 }
 
 #[test]
@@ -300,8 +325,10 @@ fn fragments_are_joined_in_any_order_and_a_loss_is_reported() {
 
 #[test]
 fn raw_packets_may_follow_each_other() {
-    let found = read([request(), request(), vec![0; 3]].concat());
-    assert_eq!((found.entries.len(), found.faults.len()), (2, 0));
+    for gap in [&b""[..], b"\0\0\0", b"\r\n"] {
+        let found = read([&request(), gap, &request(), gap].concat());
+        assert_eq!((found.entries.len(), found.faults.len()), (2, 0));
+    }
 }
 
 proptest! {

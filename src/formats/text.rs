@@ -8,6 +8,7 @@ use super::{Entry, Fault, Names, Place, Reader, Stop, dates, values};
 use crate::session::CLOCK_SET_SECS;
 
 const NOT_A_PAIR: &str = "expected `Name = value`";
+const CUT_OFF: &str = "the record is cut off before its Timestamp";
 
 /// What FreeRADIUS notes about a request, and no NAS sends. In lower case.
 const INTERNAL_NAMES: &[&str] = &[
@@ -58,6 +59,10 @@ struct Draft {
     pairs: Vec<Pair>,
     bytes: usize,
     fault: Option<Fault>,
+    /// A blank line follows it.
+    is_closed: bool,
+    /// It went on after a blank line.
+    has_gap: bool,
 }
 
 /// What the records so far have shown of the file.
@@ -103,9 +108,26 @@ fn split_value(text: &str) -> Result<(&str, &str), &'static str> {
     }
 }
 
+/// The heading at the end of a line that a full disk or a crash left unfinished. The server
+/// appends its next record right there.
+fn joined_heading(line: &str) -> Option<&str> {
+    let start = line.len().checked_sub("Tue Mar  4 09:05:01 2025".len()).filter(|&at| at > 0)?;
+    let tail = line.get(start..)?;
+    let has_shape = matches!(tail.as_bytes(), [.., b':', _, _, b':', _, _, b' ', _, _, _, _]);
+    (has_shape && !line[..start].contains(" # ") && dates::is_date(tail)).then_some(tail)
+}
+
 impl Draft {
     fn new(place: Place, heading: Option<String>) -> Self {
-        Self { place, heading, pairs: Vec::new(), bytes: 0, fault: None }
+        Self {
+            place,
+            heading,
+            pairs: Vec::new(),
+            bytes: 0,
+            fault: None,
+            is_closed: false,
+            has_gap: false,
+        }
     }
 
     fn add(&mut self, place: Place, mut text: &str) -> Result<(), String> {
@@ -125,6 +147,13 @@ impl Draft {
     fn find(&self, name: &str) -> Option<&Pair> {
         self.pairs.iter().find(|pair| pair.is(name))
     }
+
+    /// Whether this is a detail entry whose last attribute is yet to come.
+    fn awaits_timestamp(&self) -> bool {
+        self.heading.as_deref().is_some_and(dates::is_date)
+            && self.fault.is_none()
+            && self.find("Timestamp").or(self.find("Donestamp")).is_none()
+    }
 }
 
 pub fn read(reader: &mut Reader, lines: &mut Lines) -> Result<(), Stop> {
@@ -140,13 +169,25 @@ pub fn read(reader: &mut Reader, lines: &mut Lines) -> Result<(), Stop> {
         if text.starts_with('#') {
             continue;
         }
+        if text.is_empty() {
+            // An entry may go on after a stray blank line. Its counters must not be cut away.
+            if let Some(draft) = open.as_mut().filter(|draft| !draft.is_closed) {
+                draft.is_closed = true;
+                finish(reader, &mut habits, open.take_if(|draft| !draft.awaits_timestamp()))?;
+            }
+            continue;
+        }
         let is_pair = text.contains('=');
         let is_date = !is_pair && dates::is_date(text);
-        if text.is_empty() || is_date {
-            finish(reader, &mut habits, open.take(), text.is_empty())?;
+        finish(reader, &mut habits, open.take_if(|own| is_date || own.is_closed && !is_indented))?;
+        let is_in_detail = open.as_ref().map_or(!is_pair, |draft| draft.heading.is_some());
+        let may_be_torn = is_in_detail && !is_date && habits.has_own_headings == Some(false);
+        if let Some(heading) = joined_heading(text).filter(|_| may_be_torn) {
+            let torn = open.replace(Draft::new(place, Some(heading.into())));
+            reader.emit(Err(torn.map_or(place, |torn| torn.place).fault(CUT_OFF)))?;
+            continue;
         }
         match &mut open {
-            None if text.is_empty() => {}
             None if is_date => {
                 habits.has_own_headings.get_or_insert(false);
                 open = Some(Draft::new(place, Some(text.into())));
@@ -156,6 +197,7 @@ pub fn read(reader: &mut Reader, lines: &mut Lines) -> Result<(), Stop> {
             }
             _ => {
                 let draft = open.get_or_insert_with(|| Draft::new(place, None));
+                draft.has_gap |= std::mem::take(&mut draft.is_closed);
                 // Only the indent of what follows tells such a heading from a broken line.
                 let is_first = draft.bytes == 0;
                 let is_headed =
@@ -170,16 +212,10 @@ pub fn read(reader: &mut Reader, lines: &mut Lines) -> Result<(), Stop> {
             }
         }
     }
-    finish(reader, &mut habits, open, false)
+    finish(reader, &mut habits, open)
 }
 
-/// `is_closed` if a blank line follows the record.
-fn finish(
-    reader: &mut Reader,
-    habits: &mut Habits,
-    draft: Option<Draft>,
-    is_closed: bool,
-) -> Result<(), Stop> {
+fn finish(reader: &mut Reader, habits: &mut Habits, draft: Option<Draft>) -> Result<(), Stop> {
     let Some(mut draft) = draft else { return Ok(()) };
     if let Some(fault) = draft.fault.take() {
         return reader.emit(Err(fault));
@@ -203,8 +239,8 @@ fn finish(
     // The server writes Timestamp last. Without it, the counter before may have lost digits.
     let timestamp = draft.find("Timestamp").and_then(|pair| pair.word().parse::<u32>().ok());
     let is_stamped = timestamp.is_some_and(|secs| secs >= CLOCK_SET_SECS);
-    if draft.heading.is_some() && habits.has_timestamps && !is_stamped && !is_closed {
-        return reader.emit(Err(draft.place.fault("the record is cut off before its Timestamp")));
+    if draft.heading.is_some() && habits.has_timestamps && !is_stamped && !draft.is_closed {
+        return reader.emit(Err(draft.place.fault(CUT_OFF)));
     }
     habits.has_timestamps |= is_stamped;
     let entry = encode(reader, &draft);
@@ -240,9 +276,12 @@ fn encode(reader: &mut Reader, draft: &Draft) -> Result<Entry, Fault> {
             }
             "packet-src-port" => port = pair.parse("a port")?,
             "acct-status-type"
-                if draft.heading.is_none() && std::mem::replace(&mut has_status, true) =>
+                if (draft.heading.is_none() || draft.has_gap)
+                    && std::mem::replace(&mut has_status, true) =>
             {
-                let cause = "a second Acct-Status-Type: expected a blank line between records";
+                let lacking = if draft.has_gap { "heading" } else { "blank line" };
+                let cause =
+                    format!("a second Acct-Status-Type: expected a {lacking} between records");
                 return Err(pair.place.fault(cause));
             }
             name if INTERNAL_NAMES.contains(&name)

@@ -43,7 +43,9 @@ pub fn normalize(file: &str, bytes: &[u8]) -> Result<Vec<u8>, FileError> {
         rest = match &rest[end..] {
             [] => break,
             [0, ..] => return Err(FileError::at(file, number, "expected text, found a NUL byte")),
-            [b'\r', b'\n', after @ ..] | [_, after @ ..] => after,
+            [b'\r', b'\r', b'\n', after @ ..] | [b'\r', b'\n', after @ ..] | [_, after @ ..] => {
+                after
+            }
         };
         out.push(b'\n');
     }
@@ -100,7 +102,8 @@ mod tests {
     #[test]
     fn files_read_the_same_however_they_were_saved() {
         let utf16 = |text: &str, to: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(to).collect();
-        let saved: [Vec<u8>; 7] = [
+        let saved: [Vec<u8>; 8] = [
+            "a: é€\r\r\n".into(),
             "\u{feff}a: é€\r\n".into(),
             "a: é€\r\x1a".into(),
             utf16("\u{feff}a: é€\r\n", u16::to_le_bytes),
