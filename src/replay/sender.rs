@@ -96,6 +96,10 @@ impl<'a> Sender<'a> {
     pub fn push(&mut self, request: Request) {
         if request.is_barrier && self.held > 0 {
             self.barrier = Some(request);
+        } else if request.is_barrier && !self.failed_lanes.is_empty() {
+            // It may close the sessions whose records the next run has yet to send.
+            self.counts.held_back += 1;
+            self.is_stopping = true;
         } else if self.failed_lanes.contains(&request.lane) {
             self.counts.held_back += 1;
         } else {
@@ -179,7 +183,9 @@ impl<'a> Sender<'a> {
         self.counts.held_back += behind as u64;
         self.failed_lanes.insert(lane);
         self.silent_failures += u32::from(self.last_answer.is_none_or(|at| at < flight.first_sent));
-        self.is_stopping |= self.silent_failures >= SILENT_FAILURES_MAX
+        // Sent by the next run, an Accounting-On would close the sessions that came after it.
+        self.is_stopping |= flight.request.is_barrier
+            || self.silent_failures >= SILENT_FAILURES_MAX
             || self.failed_lanes.len() >= FAILED_LANES_MAX;
         self.release(lane);
     }
@@ -308,6 +314,18 @@ mod tests {
             answer(&mut sender, number, "secret");
         }
         assert!(sender.has_room());
+    }
+
+    #[test]
+    fn nothing_passes_an_accounting_on_that_is_unanswered_or_must_wait() {
+        let options = Options { retries: 0, ..options() };
+        let on = || Request { is_barrier: true, ..request(2, 0) };
+        for requests in [vec![on()], vec![request(1, 10), on()]] {
+            let mut sender = Sender::new(&options);
+            requests.into_iter().for_each(|request| sender.push(request));
+            assert_eq!((poll(&mut sender, 0).len(), poll(&mut sender, 2000).len()), (1, 0));
+            assert!(sender.is_idle() && !sender.has_room());
+        }
     }
 
     #[test]
