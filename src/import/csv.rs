@@ -19,6 +19,7 @@ const ADDRESS: &str = "address ipaddress ip ipaddr nasipaddress nasip nasaddress
     ipv4address ipv4 addr prefix network subnet cidr nasname host";
 const SECRET: &str = "secret sharedsecret radiussecret secretkey sharedkey radiuskey key password";
 const NAME: &str = "name shortname clientname nasname hostname client nas device host description";
+const NETMASK: &str = "netmask subnetmask mask prefixlength";
 
 struct Cell {
     /// Without the blanks around it, unless they are within quotes.
@@ -27,12 +28,21 @@ struct Cell {
     padded: Option<Vec<u8>>,
 }
 
+impl Cell {
+    /// As MySQL and PostgreSQL export a missing value.
+    fn is_null(&self) -> bool {
+        matches!(&self.text[..], b"NULL" | br"\N")
+    }
+}
+
 struct Row {
     line: usize,
+    /// Its cells are those after the `#`.
+    is_comment: bool,
     cells: std::result::Result<Vec<Cell>, &'static str>,
 }
 
-/// Those that are neither empty nor comments.
+/// Those that have more than the rules of a table.
 struct Rows<'a> {
     rest: &'a [u8],
     line: usize,
@@ -46,15 +56,21 @@ impl Iterator for Rows<'_> {
         while !self.rest.is_empty() {
             let (start, line) = (self.rest, self.line);
             let first_line = memchr::memchr(b'\n', start).map_or(start.len(), |end| end + 1);
-            let is_comment = start[..first_line].trim_ascii_start().starts_with(b"#");
-            let cells = if is_comment { Ok(Vec::new()) } else { self.cells() };
-            if is_comment || cells.is_err() {
+            let text = start[..first_line].trim_ascii();
+            let is_rule = text.iter().all(|byte| b"+-=|".contains(byte));
+            let is_comment = text.starts_with(b"#");
+            let cells = match text.strip_prefix(b"#") {
+                Some(rest) => Rows { rest, ..*self }.cells(),
+                None if is_rule => Ok(Vec::new()),
+                None => self.cells(),
+            };
+            if is_comment || is_rule || cells.is_err() {
                 self.rest = &start[first_line..];
             }
             let taken = &start[..start.len() - self.rest.len()];
             self.line += memchr::memchr_iter(b'\n', taken).count();
             if !cells.as_ref().is_ok_and(Vec::is_empty) {
-                return Some(Row { line, cells });
+                return Some(Row { line, is_comment, cells });
             }
         }
         None
@@ -115,6 +131,17 @@ impl Rows<'_> {
     }
 }
 
+fn title(cell: &Cell) -> Vec<u8> {
+    let letters = cell.text.iter().filter(|byte| byte.is_ascii_alphanumeric());
+    letters.map(u8::to_ascii_lowercase).collect()
+}
+
+fn is_title(cell: &Cell) -> bool {
+    let mut known = [ADDRESS, SECRET, NAME, NETMASK].into_iter().flat_map(str::split_whitespace);
+    let own = title(cell);
+    known.any(|name| name.as_bytes() == own)
+}
+
 struct Layout {
     delimiter: u8,
     /// The line of the header, or 0.
@@ -122,6 +149,7 @@ struct Layout {
     address: usize,
     secret: usize,
     name: Option<usize>,
+    netmask: Option<usize>,
     columns: usize,
     /// The writer puts a space after each delimiter.
     is_padded: bool,
@@ -138,6 +166,7 @@ impl Layout {
             address: 0,
             secret: 1,
             name: Some(2),
+            netmask: None,
             columns: 3,
             is_padded,
         };
@@ -146,10 +175,7 @@ impl Layout {
         } else if address(&cells[0].text).is_ok() {
             return Some(Ok(plain));
         }
-        let titles = Vec::from_iter(cells.iter().map(|cell| {
-            let letters = cell.text.iter().filter(|byte| byte.is_ascii_alphanumeric());
-            Vec::from_iter(letters.map(u8::to_ascii_lowercase))
-        }));
+        let titles = Vec::from_iter(cells.iter().map(title));
         let find = |names: &str, but: Option<usize>| {
             let at =
                 |name: &str| (0..columns).find(|&i| titles[i] == name.as_bytes() && Some(i) != but);
@@ -169,6 +195,7 @@ impl Layout {
             address,
             secret,
             name: find(NAME, Some(address)),
+            netmask: find(NETMASK, None),
             columns,
             ..plain
         }))
@@ -180,10 +207,17 @@ impl Layout {
         place: &Place,
         found: &mut Findings,
     ) -> std::result::Result<Entry, &'static str> {
-        let text = |at: usize| cells.get(at).map_or(&[][..], |cell| &cell.text);
-        let address = address(text(self.address))?;
-        let secret =
-            cells.get(self.secret).filter(|cell| !cell.text.is_empty()).ok_or(NO_SECRET)?;
+        let cell =
+            |at: usize| cells.get(at).filter(|cell| !cell.text.is_empty() && !cell.is_null());
+        let text = |at: usize| cell(at).map_or(&[][..], |cell| &cell.text);
+        let address = match self.netmask.and_then(cell) {
+            Some(mask) if !text(self.address).contains(&b'/') => {
+                let mask = mask.text.strip_prefix(b"/").unwrap_or(&mask.text);
+                address(&[text(self.address), mask].join(&b'/'))?
+            }
+            _ => address(text(self.address))?,
+        };
+        let secret = cell(self.secret).ok_or(NO_SECRET)?;
         if cells.len() > self.columns {
             return Err("it has too many columns: a value with the delimiter needs quotes");
         } else if secret.text.contains(&b'\n') || secret.text.iter().all(u8::is_ascii_whitespace) {
@@ -200,6 +234,10 @@ impl Layout {
             }
             None => &secret.text,
         };
+        let read = [Some(self.address), Some(self.secret), self.name, self.netmask];
+        for at in (0..cells.len()).filter(|&at| cell(at).is_some() && !read.contains(&Some(at))) {
+            found.note(place, &format!("column {} is not carried over", at + 1));
+        }
         Ok(Entry::udp(place.clone(), self.name.map_or(&[], text), address, secret.clone()))
     }
 }
@@ -214,21 +252,48 @@ pub(super) fn read(file: &Rc<Path>, text: &[u8], found: &mut Findings) -> Result
         _ => (DELIMITERS, text, 1),
     };
     let rows = |delimiter| Rows { rest, line, delimiter };
-    let first_sign = |&delimiter: &u8| {
-        rows(delimiter).take(PREAMBLE_ROWS_MAX).find_map(|Row { line, cells }| {
-            Some((line, Layout::of(&cells.ok()?, line, delimiter)?))
+    let first_sign = |delimiter: u8, reads_comments: bool| {
+        let mut rows_left = PREAMBLE_ROWS_MAX;
+        let mut preamble = rows(delimiter).take_while(|row| {
+            rows_left -= usize::from(!row.is_comment);
+            rows_left > 0
+        });
+        preamble.find_map(|Row { line, is_comment, cells }| {
+            let cells = cells.ok()?;
+            let layout = Layout::of(&cells, line, delimiter)?;
+            // A header may stand in a comment, but a sentence that has its words is none.
+            let is_titles = || match delimiter {
+                b' ' => cells.iter().all(is_title),
+                _ => cells.iter().all(|cell| cell.text.len() <= 32),
+            };
+            let is_header = || layout.as_ref().is_ok_and(|own| own.header > 0) && is_titles();
+            (!is_comment || reads_comments && is_header()).then_some((line, layout))
         })
     };
-    let Some((line, layout)) = delimiters.iter().filter_map(first_sign).min_by_key(|sign| sign.0)
-    else {
+    let earliest = |delimiters: &[u8], reads_comments| {
+        let signs = delimiters.iter().filter_map(|&own| first_sign(own, reads_comments));
+        signs.min_by_key(|sign| sign.0)
+    };
+    let sign = match earliest(delimiters, false) {
+        Some((line, Ok(plain))) if plain.header == 0 => earliest(&[plain.delimiter], true)
+            .filter(|sign| sign.1.as_ref().is_ok_and(|own| own.address == 0))
+            .or(Some((line, Ok(plain)))),
+        sign => sign.or_else(|| earliest(delimiters, true)),
+    };
+    let Some((line, layout)) = sign else {
         let message = "found no clients: expected clients.conf, radsecproxy.conf, rgw.conf, or a \
             CSV whose rows begin with an IP address or whose header has `address` and `secret`";
         return Err(FileError::whole(&file.display().to_string(), message));
     };
     let layout = layout.map_err(|cause| place(line).error(cause))?;
-    for Row { line, cells } in rows(layout.delimiter) {
+    for Row { line, is_comment, cells } in rows(layout.delimiter) {
         let place = place(line);
-        if line < layout.header {
+        if is_comment {
+            let cell = cells.ok().and_then(|cells| cells.into_iter().nth(layout.address));
+            if cell.is_some_and(|cell| address(&cell.text).is_ok()) {
+                found.note(&place, "a row that begins with `#` is taken for a comment");
+            }
+        } else if line < layout.header {
             found.note(&place, "what stands above the header is not read");
         } else if line > layout.header {
             match cells.and_then(|cells| layout.entry(&cells, &place, found)) {

@@ -170,14 +170,24 @@ fn a_csv_is_the_same_in_any_dialect() {
     for text in [
         "10.0.0.1,007,Zürich\r\n10.1.0.0/16,\"a,;\"\" b\",b".as_bytes(),
         "\u{feff}sep=;\nName;Shared Secret;IP-Address\nZürich;007;10.0.0.1\n;;\nb;\"a,;\"\" b\";10.1.0.0/255.255.0.0\n".as_bytes(),
-        "id\tnasname\tshortname\tsecret\tnote\n1\t10.0.0.1\tZürich\t007\t\"x\ny\"\n2\t10.1.0.0/16\tb\ta,;\" b".as_bytes(),
+        "#address,name,secret\n10.0.0.1,Zürich,007\n10.1.0.0/16,b,\"a,;\"\" b\"".as_bytes(),
+        "# The secret of each address\nip\tmask\tsecret\tname\n10.0.0.1\t\t007\tZürich\n10.1.0.0\t255.255.0.0\ta,;\" b\tb".as_bytes(),
         "# NASes\n10.0.0.1   007  Zürich\n  10.1.0.0/16 \"a,;\"\" b\"\tb \n".as_bytes(),
     ] {
         assert_imports(text, &wanted, &[]);
     }
+    let text = "id\tnasname\tshortname\tsecret\tnote\n1\t10.0.0.1\tZürich\t007\t\"x\ny\"\n2\t10.1.0.0/16\tb\ta,;\" b";
+    assert_imports(text.as_bytes(), &wanted, &[(2, "column 1 is not"), (2, "column 5 is not")]);
     assert_imports(b"10.0.0.1,007,Z\xfcrich", &wanted[..1], &[(1, "Windows-1252")]);
     let text = b"Client List\nname,ip,secret\nclient 1,10.0.0.1,{a}";
     assert_imports(text, &[("client 1 10.0.0.1", b"{a}")], &[(1, "above the header")]);
+}
+
+#[test]
+fn what_a_table_lacks_or_hides_is_told() {
+    let text = b"name,ip,secret\n--+--\nNULL,10.0.0.1,a\nb,10.0.0.2,NULL\nc,10.0.0.3,\\N\n#4,10.0.0.4,hunter";
+    let remarks = [(4, "no secret"), (5, "no secret"), (6, "comment")];
+    assert_imports(text, &[("10.0.0.1 10.0.0.1", b"a")], &remarks);
 }
 
 #[test]
