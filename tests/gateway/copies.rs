@@ -189,6 +189,27 @@ fn a_record_that_a_radius_server_always_ignores_is_set_aside() {
 }
 
 #[test]
+fn records_that_a_radius_server_ignores_do_not_hold_up_the_others() {
+    let legacy = Legacy::new();
+    let copies = radius_copy(&[legacy.address()], "answer_timeout: 1h, window: 2");
+    let mut rig = Rig::with(Setup { copies: &copies, ..Setup::default() });
+    for session in 0..10 {
+        rig.forward(&Record::start(&format!("ignored{session}")));
+        assert!(contains(&legacy.receive().0, "ignored"));
+        rig.forward(&Record::start(&session.to_string()));
+        legacy.answer(&legacy.receive(), LEGACY_SECRET);
+    }
+    rig.gateway.await_status("/destinations/1/ledger/delivered", 10);
+
+    // The window still holds for a server that falls silent.
+    for session in 10..15 {
+        rig.forward(&Record::start(&session.to_string()));
+    }
+    let status = rig.gateway.await_status("/destinations/1/ledger/pending", 15);
+    assert_eq!(status["destinations"][1]["peers"][0]["in_flight"], 12);
+}
+
+#[test]
 fn mistakes_in_a_copy_are_named() {
     let radius =
         |address| format!("radius: {{servers: [{{name: s, address: '{address}', secret: s}}]}}");

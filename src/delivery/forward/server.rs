@@ -14,6 +14,8 @@ use crate::record::Record;
 use crate::time::{Now, Pacer, Turn, backoff};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
+/// Of the 256 Identifiers. The rest keep one from being used again at once.
+const IN_FLIGHT_MAX: usize = 240;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Socket {
@@ -44,6 +46,9 @@ pub struct Server {
     flights: Vec<Option<Flight>>,
     /// The Identifiers of those that are not late, oldest first.
     awaited: VecDeque<u8>,
+    /// So many of the first were sent before one that has been answered. They are outside the
+    /// window, which a few records that the server ignores would otherwise fill.
+    overtaken: usize,
     identifier: u8,
     output: Vec<u8>,
 }
@@ -60,6 +65,7 @@ impl Server {
             pause_until: Duration::ZERO,
             flights: vec![None; 256],
             awaited: VecDeque::new(),
+            overtaken: 0,
             identifier: 0,
             output: Vec::new(),
         }
@@ -84,13 +90,13 @@ impl Server {
     pub fn has_room(&self, window: usize, turn: &mut Turn) -> bool {
         let window = if self.is_trusted() { window } else { 1 };
         matches!(self.socket, Socket::Open { .. })
-            && self.in_flight() < window
+            && self.in_flight() < IN_FLIGHT_MAX.min(window + self.overtaken)
             && self.output.len() < window << 12
             && turn.is_due(self.pause_until)
     }
 
     pub fn launch(&mut self, record: &Record, held_secs: u32, config: &RadiusServer, now: Now) {
-        // The window is smaller than the range, so one is free.
+        // Fewer are in flight than there are Identifiers, so one is free.
         loop {
             self.identifier = self.identifier.wrapping_add(1);
             if self.flights[usize::from(self.identifier)].is_none_or(|flight| flight.is_late) {
@@ -116,7 +122,10 @@ impl Server {
             self.counters.stray_answers += 1;
             return None;
         };
-        self.awaited.retain(|&awaited| awaited != identifier);
+        if let Some(place) = self.awaited.iter().position(|&awaited| awaited == identifier) {
+            self.awaited.remove(place);
+            self.overtaken = place.max(self.overtaken.saturating_sub(1));
+        }
         self.counters.successes += 1;
         self.answered_at = Some(now.uptime);
         if std::mem::take(&mut self.failures) > 0 {
@@ -131,6 +140,7 @@ impl Server {
         let flight = self.flights[usize::from(*self.awaited.front()?)].as_mut()?;
         turn.is_due(flight.sent_at + patience).then(|| {
             self.awaited.pop_front();
+            self.overtaken = self.overtaken.saturating_sub(1);
             flight.is_late = true;
             *flight
         })
