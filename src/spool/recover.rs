@@ -104,8 +104,9 @@ pub fn inspect(disk: &dyn Disk) -> Result<(u64, Vec<(Owner, Progress)>), OpenErr
 }
 
 /// Forgets a copy that has left the configuration, unless it was still owed records.
-fn retire(disk: &dyn Disk, owner: &Owner, progress: &Progress) -> io::Result<()> {
-    let pending = progress.durable_end.saturating_sub(progress.next_seq) + progress.taken_up();
+fn retire(disk: &dyn Disk, owner: &Owner, progress: &Progress, stored: u64) -> io::Result<()> {
+    // After a crash, its progress does not know of the last records.
+    let pending = stored.saturating_sub(progress.next_seq) + progress.taken_up();
     if pending == 0 {
         optional(disk.remove(&owner.held()))?;
         return disk.remove(&owner.progress());
@@ -233,7 +234,7 @@ impl Spool {
         );
 
         for (owner, progress) in known.iter().filter(|(owner, _)| !needs.copies.contains(owner)) {
-            retire(disk, owner, progress)?;
+            retire(disk, owner, progress, replay.next_seq)?;
         }
         let mut copies = Vec::new();
         for owner in &needs.copies {

@@ -128,3 +128,21 @@ fn a_copy_begins_when_it_is_configured_and_ends_when_it_is_not() {
     let wanted = Ledger { stored: 3010, delivered, lost, pending: 0, ..wanted };
     assert_eq!(ledger(&rig), wanted);
 }
+
+#[test]
+fn a_copy_that_is_removed_after_a_crash_is_still_owed_the_last_records() {
+    let dir = tempdir().unwrap();
+    let mut rig = open(dir.path(), "");
+    rig.copy_server = Some(|_| 2001);
+    rig.run_for(Duration::from_secs(1));
+    rig.send(0..10);
+    // Its progress is saved with nothing pending, and the crash comes before the next save.
+    rig.run_for(Duration::from_millis(200));
+    rig.copy_server = None;
+    rig.send(10..20);
+    drop(rig);
+    drop(Rig::open(dir.path()).unwrap());
+
+    let mut rig = open(dir.path(), "");
+    assert_eq!(drain_copy(&mut rig), Vec::from_iter(10..20));
+}
