@@ -113,7 +113,12 @@ impl Books {
     }
 
     pub fn is_settled(&self, backlog: &Backlog, spool: &Spool) -> bool {
-        self.is_saved(backlog, spool) && !self.filings.is_running() && self.unfiled.seqs.is_empty()
+        self.is_saved(backlog, spool) && !self.is_filing()
+    }
+
+    /// Whether rejected records are on their way to the disk, and so still in the queue.
+    pub fn is_filing(&self) -> bool {
+        self.filings.is_running() || !self.unfiled.seqs.is_empty()
     }
 
     pub fn file(&mut self, rejection: &Rejection) {

@@ -255,6 +255,7 @@ impl Destination {
         }
         let is_jammed = self.backlog.is_queue_full()
             && !self.has_flights()
+            && !self.books.is_filing()
             && self.backlog.queue.turns.is_empty();
         if is_jammed && self.complaints.jammed.pass(now).is_some() {
             error!(
