@@ -22,8 +22,8 @@ pub struct CopyTo {
     pub name: Arc<str>,
     /// Indices of the routes whose records it gets. `None` for every record.
     pub routes: Option<Vec<u16>>,
-    /// Of the log that is kept for this copy alone. `None` for half of the spool.
-    pub backlog_bytes_max: Option<u64>,
+    /// Of the log that is kept for this copy alone.
+    pub backlog_bytes_max: u64,
     pub target: Target,
 }
 
@@ -97,11 +97,13 @@ fn read_copy(node: &Node, earlier: &[CopyTo], context: &Context) -> Result<CopyT
     Ok(CopyTo {
         name: read_name(&fields, earlier)?,
         routes: fields.optional("routes", |list| list.some_items(route))?,
-        backlog_bytes_max: fields.optional("max_backlog", |node| {
-            node.convert("a size of 1MiB or more with its unit, such as 2GiB", |text| {
-                units::parse_size(text).filter(|&bytes| bytes >= BACKLOG_BYTES_MIN)
-            })
-        })?,
+        backlog_bytes_max: fields
+            .optional("max_backlog", |node| {
+                node.convert("a size of 1MiB or more with its unit, such as 2GiB", |text| {
+                    units::parse_size(text).filter(|&bytes| bytes >= BACKLOG_BYTES_MIN)
+                })
+            })?
+            .unwrap_or(u64::MAX),
         target,
     })
 }

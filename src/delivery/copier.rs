@@ -48,7 +48,7 @@ impl Copier {
         mut rng: Rng,
     ) -> Self {
         let span = error_span!("copy", name = &*copy.name);
-        let backlog_bytes_max = copy.backlog_bytes_max.unwrap_or(spool.capacity() / 2);
+        let backlog_bytes_max = copy.backlog_bytes_max;
         // Neither kind of side file gives way to the main destination, so both are kept small.
         let side_bytes_max = backlog_bytes_max
             .min(spool.capacity() / 2 / config.copies.len() as u64)

@@ -56,8 +56,7 @@ fn a_copy_catches_up_after_a_restart_under_the_main_identities() {
 
 #[test]
 fn a_copy_beyond_its_bound_loses_its_oldest_and_counts_them() {
-    for (options, kept) in [("max_backlog: 1MiB", 2000..4000), ("max_backlog: 1GiB", 5000..12_000)]
-    {
+    for (options, kept) in [("max_backlog: 1MiB", 2000..4000), ("", 5000..12_000)] {
         let dir = tempdir().unwrap();
         let mut rig = open(dir.path(), options);
         // Four times the spool.
