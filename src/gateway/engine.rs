@@ -156,7 +156,7 @@ impl Engine {
         self.withholds_answers = withholds_answers(&config);
         self.destination.reload(config.diameter.clone(), self.withholds_answers, now);
         for (copier, copy) in self.copiers.iter_mut().zip(&config.copies) {
-            copier.reload(copy, &config, &self.spool, now);
+            copier.reload(copy, &config, now);
         }
         self.replies.reload(config.radius.reply_wait);
         let clients = &config.radius.clients;

@@ -56,8 +56,7 @@ fn a_copy_catches_up_after_a_restart_under_the_main_identities() {
 
 #[test]
 fn a_copy_beyond_its_bound_loses_its_oldest_and_counts_them() {
-    for (options, kept) in [("max_backlog: 1MiB", 2000..4000), ("max_backlog: 1GiB", 5000..12_000)]
-    {
+    for (options, kept) in [("max_backlog: 1MiB", 2000..4000), ("", 5000..12_000)] {
         let dir = tempdir().unwrap();
         let mut rig = open(dir.path(), options);
         // Four times the spool.
@@ -127,4 +126,22 @@ fn a_copy_begins_when_it_is_configured_and_ends_when_it_is_not() {
     let (delivered, lost) = (arrived.len() as u64, u64::from(arrived[0]) - 300);
     let wanted = Ledger { stored: 3010, delivered, lost, pending: 0, ..wanted };
     assert_eq!(ledger(&rig), wanted);
+}
+
+#[test]
+fn a_copy_that_is_removed_after_a_crash_is_still_owed_the_last_records() {
+    let dir = tempdir().unwrap();
+    let mut rig = open(dir.path(), "");
+    rig.copy_server = Some(|_| 2001);
+    rig.run_for(Duration::from_secs(1));
+    rig.send(0..10);
+    // Its progress is saved with nothing pending, and the crash comes before the next save.
+    rig.run_for(Duration::from_millis(200));
+    rig.copy_server = None;
+    rig.send(10..20);
+    drop(rig);
+    drop(Rig::open(dir.path()).unwrap());
+
+    let mut rig = open(dir.path(), "");
+    assert_eq!(drain_copy(&mut rig), Vec::from_iter(10..20));
 }
