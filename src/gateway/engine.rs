@@ -189,8 +189,13 @@ impl Engine {
             .iter_mut()
             .for_each(|discarded| discarded.client = discarded.client.and_then(index));
         intake.authentic.retain_mut(|request| {
-            let found = index(request.client).map(|index| request.client = index);
             let source = request.reply.path.nas;
+            let transports = old.radius.clients[request.client].transports.iter();
+            let mut renamed =
+                transports.flat_map(|&own| self.config.radius.clients_at(own, source.ip()));
+            let found = index(request.client)
+                .or_else(|| renamed.next().copied())
+                .map(|index| request.client = index);
             intake.discarded.extend(found.is_none().then_some(Discarded {
                 source,
                 client: None,

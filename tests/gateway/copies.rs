@@ -167,6 +167,22 @@ fn a_radius_copy_fails_over_and_returns() {
 }
 
 #[test]
+fn a_reload_waits_for_a_radius_server_s_answer_before_it_changes_servers() {
+    let [old, new] = [Legacy::new(), Legacy::new()];
+    let copies = |server: &Legacy| radius_copy(&[server.address()], "answer_timeout: 1h");
+    let mut rig = Rig::with(Setup { copies: &copies(&old), ..Setup::default() });
+    rig.forward(&Record::start("first"));
+    let request = old.receive();
+    rig.gateway.reload(Setup { copies: &copies(&new), ..Setup::default() }, &[rig.server.address]);
+    rig.forward(&Record::start("second"));
+    old.answer(&request, LEGACY_SECRET);
+    let request = new.receive();
+    assert!(contains(&request.0, "second"));
+    new.answer(&request, LEGACY_SECRET);
+    assert_copy_settles(&rig.gateway, 2, 0, 0);
+}
+
+#[test]
 fn a_record_that_a_radius_server_always_ignores_is_set_aside() {
     let legacy = Legacy::new();
     let copies = radius_copy(&[legacy.address()], "answer_timeout: 300ms");

@@ -34,7 +34,7 @@ const ROUTINGS: [&str; 4] = [
 pub enum Routing {
     None,
     Fixed(usize),
-    /// Another at every start.
+    /// Another at every start and reload.
     Changing,
 }
 

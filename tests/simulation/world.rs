@@ -284,6 +284,9 @@ impl World {
             self.wires[WIRES_MAX + self.rng.usize(..COPY_PEERS.len())].mood =
                 moods[self.rng.usize(..moods.len())];
         }
+        if self.scenario.routing == Routing::Changing && self.rng.u8(..3) == 0 {
+            self.reload();
+        }
         let connection = self.wires[peer].connection;
         match self.rng.u8(..24) {
             0..2 if self.process.is_some() => self.crash(),
@@ -326,6 +329,17 @@ impl World {
             _ => {}
         }
         self.turn()
+    }
+
+    fn reload(&mut self) {
+        let (config, now) = (Arc::new(self.scenario.config(&mut self.rng)), self.clocks());
+        let Some(process) = &mut self.process else { return };
+        let outcome = process.engine.reload(config, &self.disk, now);
+        if self.disk.state().has_blown() {
+            self.crash();
+        } else if outcome.is_ok() {
+            self.discover();
+        }
     }
 
     fn discover(&mut self) {

@@ -219,6 +219,12 @@ impl Gateway {
         assert_eq!(self.process.await_exit().code(), Some(0));
     }
 
+    #[track_caller]
+    pub fn reload(&self, setup: Setup, peers: &[SocketAddr]) {
+        setup.write(self.folder(), peers);
+        self.command(&["reload"]);
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.addresses[0]
     }

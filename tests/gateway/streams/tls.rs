@@ -53,6 +53,30 @@ fn both_versions_serve_a_burst_and_a_half_close() {
 }
 
 #[test]
+fn a_reload_changes_the_certificate_and_closes_only_a_removed_client() {
+    let named = |name| {
+        format!(
+            "{{name: {name}, address: 127.0.0.0/8, transport: tls, certificate_name: {name}.example.net}}"
+        )
+    };
+    let mut site = Site::new(&format!("{}, {}", named("a"), named("b")), "");
+    let mut wires =
+        ["a", "b"].map(|name| site.connect_as("127.0.0.1", &format!("{name}.example.net")));
+    wires.iter_mut().zip(["a", "b"]).for_each(|(wire, name)| wire.account(&Record::start(name)));
+
+    site.authority = Authority::new("The next CA");
+    let keys = site.authority.keys(Some(&site.authority.issue(&["gw.example.net", "127.0.0.1"])));
+    let radius = &format!("{TCP}, listen_tls: '127.0.0.1:0', tls: {{{keys}}}");
+    let setup = Setup { radius, other_clients: &named("b"), ..tcp_setup() };
+    site.rig.gateway.reload(setup, &[site.rig.server.address]);
+    let [removed, mut kept] = wires;
+    removed.await_close();
+    kept.account(&Record::stop("b", 9));
+    site.connect_as("127.0.0.1", "b.example.net").account(&Record::start("c"));
+    assert_eq!(site.rig.gateway.count("/clients/1/requests"), 3);
+}
+
+#[test]
 fn the_well_known_secret_is_worth_nothing_outside_tls() {
     let mut site = Site::new(ANYONE, "");
     let mut wire = connect(&site.rig.gateway);

@@ -49,6 +49,27 @@ fn named(keys: String) -> String {
 
 #[test]
 #[ignore = "needs Python: run scripts/test"]
+fn a_reload_keeps_the_connection_until_its_authority_is_distrusted() {
+    let authority = Authority::new("Test CA");
+    let (leaf, own) = (authority.issue(&[HOST]), authority.issue(&["gw.example.net"]));
+    let front = Front::start(&leaf, &[]);
+    let mut gateway = front.gateway(&named(authority.keys(Some(&own))));
+    gateway.await_peer(0, "open");
+    let renewed = authority.issue(&["gw.example.net"]);
+    std::fs::copy(&renewed.cert_file, &own.cert_file).unwrap();
+    std::fs::copy(&renewed.key_file, &own.key_file).unwrap();
+    gateway.command(&["reload"]);
+    account(&gateway, "A", 1);
+    gateway.assert_settles(1, 0);
+    assert_eq!(front.server.requests(command::CAPABILITIES_EXCHANGE).len(), 1);
+
+    std::fs::copy(&Authority::new("Another CA").ca_file, &authority.ca_file).unwrap();
+    gateway.command(&["reload"]);
+    await_refusal(&mut gateway, "unknown issuer");
+}
+
+#[test]
+#[ignore = "needs Python: run scripts/test"]
 fn a_backlog_drains_over_either_version_after_a_broken_connection() {
     let authority = Authority::new("Test CA");
     let (leaf, own) = (authority.issue(&[HOST]), authority.issue(&["gw.example.net"]));
