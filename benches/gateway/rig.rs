@@ -208,7 +208,7 @@ impl Server {
     }
 
     fn try_status(&self) -> Option<Value> {
-        radiam::admin::ask_status(&self.path("spool")).ok()?
+        radiam::admin::control::ask_status(&self.path("spool")).ok()?
     }
 
     pub fn status(&self) -> Value {
