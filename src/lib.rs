@@ -15,6 +15,7 @@ pub mod gateway;
 pub mod import;
 pub mod input;
 pub mod load;
+pub mod log;
 pub mod mapping;
 pub mod radius;
 pub mod record;
@@ -26,6 +27,7 @@ pub mod spool;
 pub mod text;
 pub mod time;
 pub mod tls;
+pub mod trace;
 
 /// Property tests draw the same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
 #[cfg(test)]

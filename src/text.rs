@@ -65,6 +65,33 @@ pub fn printable(bytes: &[u8]) -> String {
     out
 }
 
+/// Whether it could end a line, steer a terminal, or turn the text around it.
+fn is_unsafe(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn escape_unsafe(text: &str, escape: impl Fn(char) -> String) -> String {
+    text.chars().fold(String::with_capacity(text.len()), |mut out, c| {
+        if is_unsafe(c) {
+            out += &escape(c)
+        } else {
+            out.push(c)
+        }
+        out
+    })
+}
+
+/// `text` with its control characters escaped. What `printable` has made stays as it is.
+pub fn one_line(text: &str) -> String {
+    escape_unsafe(text, |c| c.escape_default().to_string())
+}
+
+/// Compact JSON with the same meaning, and without the control characters that JSON allows.
+pub fn safe_json(json: &str) -> String {
+    escape_unsafe(json, |c| format!("\\u{:04x}", u32::from(c)))
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().fold(String::new(), |mut out, byte| {
         let _ = write!(out, "{byte:02x}");
@@ -120,6 +147,8 @@ mod tests {
     #[test]
     fn control_characters_do_not_reach_the_terminal() {
         assert_eq!(printable(b"a\n\x1b[2Jb"), r"a\n\u{1b}[2Jb");
+        assert_eq!(one_line("é\r\u{9b}\u{202e}"), r"é\r\u{9b}\u{202e}");
+        assert_eq!(safe_json("\"é\u{7f}\u{2028}\""), r#""é\u007f\u2028""#);
     }
 
     fn unescape(mut text: &[u8]) -> Vec<u8> {

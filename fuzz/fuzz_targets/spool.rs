@@ -36,7 +36,7 @@ fn resaved(entries: &[u8]) -> Vec<u8> {
         Sessions::new("gw".into(), Limits::default(), 1 << 20, fastrand::Rng::with_seed(0));
     let _ = sessions.restore_entries(entries);
     let mut bytes = Vec::new();
-    sessions.save_entries(&mut Cursor::default(), &mut bytes, usize::MAX);
+    sessions.save_entries(&mut Cursor::default(), &mut bytes, &mut Vec::new(), usize::MAX);
     bytes
 }
 

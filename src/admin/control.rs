@@ -18,8 +18,10 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::inspect;
 use crate::gateway::handle::Handle;
 use crate::gateway::reload::Reloader;
+use crate::session::Subject;
 use crate::spool::disk::optional;
 
 const SOCKET: &str = "control";
@@ -33,6 +35,8 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 pub enum Command {
     Status,
     Reload,
+    Trace { subject: Subject, json: bool },
+    Sessions(Subject),
 }
 
 /// A socket's path may have only 107 bytes, so it is reached through the open folder.
@@ -108,6 +112,8 @@ async fn converse(
     };
     match command {
         Command::Status => answers.send(&gateway.status().await?).await,
+        Command::Trace { subject, json } => inspect::trace(subject, json, gateway, answers).await,
+        Command::Sessions(subject) => inspect::sessions(subject, gateway, answers).await,
         Command::Reload => match reloader?.reload().await {
             Ok(file) => answers.send(&json!({"file": file.to_string_lossy()})).await,
             Err(cause) => {

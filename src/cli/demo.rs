@@ -5,13 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use tracing::Level;
-
-use super::{Outcome, start_logging, stop_signal};
+use super::{Outcome, stop_signal};
 use crate::config::Config;
 use crate::diameter::Message;
 use crate::gateway::daemon::{self, Daemon, StartError};
 use crate::load;
+use crate::log;
 use crate::radius::{Packet, Secret, attr, status};
 use crate::sink::{self, Acr, Sink};
 use crate::text::printable;
@@ -26,7 +25,7 @@ fn say(line: &str) {
 }
 
 pub fn run() -> Outcome {
-    start_logging(Level::WARN);
+    log::start(log::Settings { level: log::Level::Warn, ..Default::default() })?;
     let runtime = daemon::runtime(1)?;
     let _context = runtime.enter();
     let stop = stop_signal()?;

@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod files;
 mod import;
+mod inspect;
 mod load;
 mod reload;
 mod replay;
@@ -14,7 +15,7 @@ mod status;
 mod translate;
 
 use std::error::Error;
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -50,6 +51,8 @@ enum Command {
     /// Look into the spool
     #[command(subcommand)]
     Spool(spool::Command),
+    Session(inspect::SessionArgs),
+    Trace(inspect::TraceArgs),
     Translate(translate::Args),
     Replay(replay::Args),
     Import(import::Args),
@@ -73,28 +76,26 @@ pub fn main() -> ExitCode {
         Command::Profile { name } => check::profile(name.as_deref()),
         Command::Status(args) => status::run(args),
         Command::Spool(command) => spool::run(command),
+        Command::Session(args) => inspect::session(args),
+        Command::Trace(args) => inspect::trace(args),
         Command::Translate(args) => translate::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),
     };
-    outcome.unwrap_or_else(|error| {
+    let code = outcome.unwrap_or_else(|error| {
         if error
             .downcast_ref::<io::Error>()
             .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
         {
             return ExitCode::SUCCESS;
         }
-        let _ = writeln!(io::stderr(), "error: {error}");
+        crate::log::report_failure(&error);
         ExitCode::FAILURE
-    })
-}
-
-fn start_logging(level: tracing::Level) {
-    let builder =
-        tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level).with_target(false);
-    builder.log_internal_errors(false).init();
+    });
+    crate::log::finish();
+    code
 }
 
 /// Completes on SIGINT or SIGTERM. The handlers are in place when this returns.

@@ -5,15 +5,15 @@ use std::process::ExitCode;
 
 use nix::sys::signal::Signal;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{Level, warn};
+use tracing::warn;
 
-use super::{Outcome, start_logging, stop_signal};
+use super::{Outcome, stop_signal};
 use crate::config::Config;
 use crate::gateway::daemon::{self, Daemon};
 
 pub fn run(file: &Path) -> Outcome {
     let config = Config::load(file)?;
-    start_logging(Level::INFO);
+    crate::log::start(config.log)?;
     config.dictionaries.warnings().for_each(|warning| warn!("{warning}"));
     let runtime = daemon::runtime(config.radius.threads)?;
     let (stop, hangups) = {

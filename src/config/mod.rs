@@ -4,6 +4,7 @@ mod client;
 pub mod copies;
 mod diameter;
 pub mod endpoint;
+mod log;
 pub mod radius;
 mod reload;
 mod routes;
@@ -44,6 +45,7 @@ pub struct Config {
     pub copies: Vec<copies::CopyTo>,
     pub spool: Spool,
     pub sessions: session::Limits,
+    pub log: crate::log::Settings,
     pub dictionaries: Arc<Dictionaries>,
     /// All that are named anywhere, by that name.
     pub mappings: BTreeMap<String, Arc<Plan>>,
@@ -63,8 +65,17 @@ pub enum WhenFull {
     Discard,
 }
 
-const SECTIONS: &[&str] =
-    &["radius", "diameter", "routes", "copies", "spool", "sessions", "mappings", "dictionaries"];
+const SECTIONS: &[&str] = &[
+    "radius",
+    "diameter",
+    "routes",
+    "copies",
+    "spool",
+    "sessions",
+    "mappings",
+    "dictionaries",
+    "log",
+];
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -106,6 +117,7 @@ impl Config {
             radius,
             spool: read_spool(top.require("spool")?, folder)?,
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
+            log: top.optional("log", log::read)?.unwrap_or_default(),
             dictionaries,
             mappings,
         })

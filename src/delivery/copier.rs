@@ -19,6 +19,7 @@ use crate::spool::progress::OPEN_MAX;
 use crate::spool::read::Chunk;
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Throttle, Turn};
+use crate::trace::Tap;
 
 /// The share of its room that a copy may use for records in memory, and again for rejections.
 const SIDE_FILE_DIVISOR: u64 = 8;
@@ -98,6 +99,14 @@ impl Copier {
         match &self.sender {
             Sender::Diameter(own) => own.books.horizon,
             Sender::Radius(own) => own.books.horizon,
+        }
+    }
+
+    pub fn set_tap(&mut self, tap: &Tap) {
+        let tap = tap.of_destination(&self.name);
+        match &mut self.sender {
+            Sender::Diameter(own) => own.tap = tap,
+            Sender::Radius(own) => own.tap = tap,
         }
     }
 

@@ -46,6 +46,7 @@ use crate::spool::progress::FlowKey;
 use crate::spool::read::Chunk;
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Throttle, Turn, backoff};
+use crate::trace::Tap;
 use backlog::{Backlog, UNROUTED};
 use books::Books;
 use overload::Overload;
@@ -77,6 +78,7 @@ pub struct Claim {
 
 pub struct Destination {
     pub news: Vec<(u64, News)>,
+    pub tap: Tap,
     config: Arc<config::Diameter>,
     successor: Option<Successor>,
     peers: Peers,
@@ -137,6 +139,7 @@ impl Destination {
         let routes = &config.routes.0;
         Self {
             news: Vec::new(),
+            tap: Tap::default(),
             successor: None,
             peers: Peers::new(config.clone(), rng.fork()),
             books,

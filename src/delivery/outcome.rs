@@ -16,6 +16,7 @@ use crate::record::Record;
 use crate::spool::rejected::Rejection;
 use crate::text::printable;
 use crate::time::Now;
+use crate::trace::{Step, Wire};
 
 /// Of one answer.
 const REDIRECT_HOSTS_MAX: usize = 8;
@@ -44,6 +45,10 @@ impl Destination {
         else {
             return hop.land(answer.header.hop_by_hop, now);
         };
+        if self.tap.is_on() {
+            let step = Step::Answer(Wire::Diameter(answer.bytes));
+            self.tap.step(&pending.record.payload, Some(&hop.peer.name), step, now);
+        }
         let Some(has_report) = pending.identity.check_answer(answer) else {
             hop.counters.stray_answers += 1;
             if self.complaints.stray.pass(now).is_some() {
@@ -200,6 +205,10 @@ impl Destination {
 
     pub(super) fn retry_later(&mut self, seq: u64, failed_peer: usize, cause: String, now: Now) {
         let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
+        if self.tap.is_on() {
+            let peer = &self.peers[failed_peer].peer.name;
+            self.tap.step(&pending.record.payload, Some(peer), Step::Retry(&cause), now);
+        }
         (pending.avoid, pending.detour) = (Some(failed_peer), Detour::default());
         let key = pending.flow;
         let wait = match pending.attempts {
@@ -258,6 +267,10 @@ impl Destination {
         }
         let (peer, payload) =
             (peer.map_or("", |peer| &self.peers[peer].peer.name), &pending.record.payload);
+        if self.tap.is_on() {
+            let peer = Some(peer).filter(|peer| !peer.is_empty());
+            self.tap.step(payload, peer, Step::Rejected(reason), now);
+        }
         self.books.file(&Rejection {
             seq,
             wall_ms: now.wall_ms,

@@ -12,6 +12,7 @@ use crate::session::Facts;
 use crate::spool::Spool;
 use crate::spool::progress::FlowKey;
 use crate::time::{Turn, secs};
+use crate::trace::{self, Wire};
 
 /// Requests of one flow before the next has its turn.
 const TURN_REQUESTS: usize = 32;
@@ -165,8 +166,14 @@ impl Destination {
             is_retransmission: pending.is_in_doubt,
             held_secs: secs(age_ms),
         };
+        let start = out.len();
         match translator.translate(&record, &envelope, out) {
             Ok(unfit) => {
+                if self.tap.is_on() {
+                    let acr = out[start..].to_vec();
+                    let step = trace::Step::Sent(Wire::Diameter(&acr));
+                    self.tap.step(&pending.record.payload, Some(&hop.peer.name), step, now);
+                }
                 self.unfit_attributes += if pending.attempts == 0 { unfit.into() } else { 0 };
                 pending.attempts =
                     pending.attempts.saturating_add(u32::from(pending.detour.redirects == 0));
@@ -180,6 +187,9 @@ impl Destination {
                 Step::Sent
             }
             Err(NoAcr::LeftOut) => {
+                if self.tap.is_on() {
+                    self.tap.step(&pending.record.payload, None, trace::Step::LeftOut, now);
+                }
                 self.books.closed.left_out += 1;
                 self.backlog.queue.close(seq, now);
                 self.news.push((seq, News::Closed));

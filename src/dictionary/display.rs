@@ -17,6 +17,11 @@ use crate::time::format_utc;
 
 /// A group inside this many others is shown as malformed.
 const DEPTH_MAX: usize = 16;
+/// Stands for the value of a password or a key.
+pub const HIDDEN: &str = "(hidden)";
+
+/// Is asked about an AVP's vendor, code, name and text.
+type IsSecret<'a> = &'a dyn Fn(u32, u32, &str, &[u8]) -> bool;
 
 /// `Display` gives an indented line for each AVP, and `Serialize` gives `{"avps": […]}`.
 #[derive(Serialize)]
@@ -57,6 +62,10 @@ impl<'a> AvpTree<'a> {
             avps.push(Node { malformed: true, ..Node::opaque("Unparsed", rest) });
         }
         Self { avps }
+    }
+
+    pub fn hide(&mut self, is_secret: IsSecret) {
+        self.avps.iter_mut().for_each(|node| node.hide(is_secret));
     }
 }
 
@@ -104,6 +113,18 @@ impl<'a> Node<'a> {
             value,
             text: None,
             malformed: false,
+        }
+    }
+
+    fn hide(&mut self, is_secret: IsSecret) {
+        let text = match self.value {
+            Value::Text(text) => text,
+            _ => self.text.as_deref().unwrap_or_default(),
+        };
+        if is_secret(self.vendor.unwrap_or(0), self.code, self.name, text.as_bytes()) {
+            (self.value, self.text) = (Value::Formatted(HIDDEN.into()), None);
+        } else if let Value::Group(members) = &mut self.value {
+            members.iter_mut().for_each(|member| member.hide(is_secret));
         }
     }
 

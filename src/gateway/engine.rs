@@ -3,6 +3,8 @@
 //! Give it what has happened through the `handle_` methods, call `advance`, and carry out the
 //! `Output`. The daemon and the simulation differ only in how they do that.
 
+mod inspect;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +33,7 @@ use crate::spool::job::{DestinationDone, Done, Job};
 use crate::spool::names::Owner;
 use crate::spool::{Health, Needs, OpenError, Spool};
 use crate::time::{Now, Throttle, Turn};
+use crate::trace::Tap;
 
 const HISTORY_BYTES_MAX: u64 = 8 << 20;
 /// On stopping: for answers to the requests in flight, and for everything.
@@ -63,6 +66,7 @@ pub struct Engine {
     spool: Spool,
     destination: Destination,
     copiers: Vec<Copier>,
+    tap: Tap,
     replies: Replies,
     /// The record that a request became, or a later one of its session.
     retransmissions: RetransmissionCache<u64>,
@@ -121,6 +125,7 @@ impl Engine {
                 rng,
             )?,
             copiers,
+            tap: Tap::default(),
             sessions,
             spool,
             replies: Replies::new(config.radius.reply_wait),
@@ -213,6 +218,9 @@ impl Engine {
         self.sessions.warm(
             intake.authentic.iter().filter_map(|request| Some(request.accounting.as_ref()?.1.key)),
         );
+        if self.tap.is_on() {
+            return self.handle_traced(intake, now);
+        }
         for (request, packet) in intake.drain() {
             self.handle_request(request, packet, now);
         }

@@ -51,9 +51,10 @@ impl Reloader {
         let loaded = tokio::task::spawn_blocking(move || Config::load(&file)).await;
         let config = loaded.map_err(|_| ReloadError::Stopping)??;
         config.dictionaries.warnings().for_each(|warning| warn!("{warning}"));
+        let level = config.log.level;
         let (asker, outcome) = oneshot::channel();
         let event = Event::Reload(Arc::new(config), asker);
         self.gateway.0.send(event).await.map_err(|_| ReloadError::Stopping)?;
-        outcome.await.map_err(|_| ReloadError::Stopping)?
+        outcome.await.map_err(|_| ReloadError::Stopping)?.map(|()| crate::log::set_level(level))
     }
 }

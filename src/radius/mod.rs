@@ -32,6 +32,7 @@ pub mod attr {
     pub const CHAP_PASSWORD: u8 = 3;
     pub const NAS_IP_ADDRESS: u8 = 4;
     pub const NAS_PORT: u8 = 5;
+    pub const FRAMED_IP_ADDRESS: u8 = 8;
     pub const CLASS: u8 = 25;
     pub const VENDOR_SPECIFIC: u8 = 26;
     pub const CALLED_STATION_ID: u8 = 30;
@@ -54,7 +55,10 @@ pub mod attr {
     pub const ARAP_PASSWORD: u8 = 70;
     pub const MESSAGE_AUTHENTICATOR: u8 = 80;
     pub const NAS_IPV6_ADDRESS: u8 = 95;
+    pub const FRAMED_IPV6_PREFIX: u8 = 97;
     pub const ERROR_CAUSE: u8 = 101;
+    pub const DELEGATED_IPV6_PREFIX: u8 = 123;
+    pub const FRAMED_IPV6_ADDRESS: u8 = 168;
 
     pub fn is_password(kind: u8) -> bool {
         matches!(kind, USER_PASSWORD | CHAP_PASSWORD | TUNNEL_PASSWORD | ARAP_PASSWORD)

@@ -5,21 +5,43 @@
 
 use std::ops::Range;
 
+use super::label::Label;
 use super::table::{Body, Entry, Slot};
 use super::{Forgotten, Sessions};
 use crate::codec::{Fields, Put};
+use crate::record::SessionKey;
 use crate::time::{SpoolTime, secs};
 
 /// How far a checkpoint has come.
 #[derive(Default)]
-pub struct Cursor(Slot);
+pub struct Cursor(pub(super) Slot);
+
+/// The key and serial of each session of a piece, in the order of their labels.
+#[derive(Default)]
+pub struct Restored(Vec<(SessionKey, u64)>);
+
+/// Begins a piece of labels. It reads as an entry of an unknown type, at which a release that
+/// knows no labels leaves the piece aside.
+const LABELS_MARK: [u8; 29] = [0xff; 29];
 
 impl Sessions {
-    /// Appends entries until `out` holds `bytes`. Returns whether any are left.
-    pub fn save_entries(&self, cursor: &mut Cursor, out: &mut Vec<u8>, bytes: usize) -> bool {
-        while cursor.0 < self.table.slot_end() && out.len() < bytes {
+    /// Appends entries, and makes `labels` the piece with their labels, until the two hold
+    /// `bytes`. Returns whether any are left.
+    pub fn save_entries(
+        &self,
+        cursor: &mut Cursor,
+        out: &mut Vec<u8>,
+        labels: &mut Vec<u8>,
+        bytes: usize,
+    ) -> bool {
+        labels.clear();
+        labels.extend(LABELS_MARK);
+        while cursor.0 < self.table.slot_end() && out.len() + labels.len() < bytes {
             if let Some(entry) = self.table.get(cursor.0) {
                 entry.encode(out);
+                if let Some(session) = entry.session() {
+                    labels.bytes(session.label.bytes());
+                }
             }
             cursor.0 += 1;
         }
@@ -33,13 +55,28 @@ impl Sessions {
             .u32(self.forgotten.recent_until_secs);
     }
 
-    pub fn restore_entries(&mut self, bytes: &[u8]) -> Option<()> {
-        let mut fields = Fields(bytes);
+    pub fn restore_entries(&mut self, bytes: &[u8]) -> Option<Restored> {
+        let (mut fields, mut restored) = (Fields(bytes), Restored::default());
         while !fields.is_empty() {
             let entry = Entry::decode(&mut fields, &mut self.budget)?;
-            self.last_serial =
-                self.last_serial.max(entry.session().map_or(0, |session| session.serial));
+            if let Some(session) = entry.session() {
+                self.last_serial = self.last_serial.max(session.serial);
+                restored.0.push((entry.key, session.serial));
+            }
             self.insert(entry);
+        }
+        Some(restored)
+    }
+
+    /// Gives `None` if `bytes` are no piece of labels.
+    pub fn restore_labels(&mut self, owners: &Restored, bytes: &[u8]) -> Option<()> {
+        let mut fields = Fields(bytes.strip_prefix(&LABELS_MARK)?);
+        for (&(key, serial), label) in owners.0.iter().zip(std::iter::from_fn(|| fields.bytes())) {
+            if let Some(slot) = self.slot_of(key, serial)
+                && let Some(Entry { body: Body::Session(session), .. }) = self.table.get_mut(slot)
+            {
+                session.label = Label::from_bytes(label);
+            }
         }
         Some(())
     }

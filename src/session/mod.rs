@@ -7,9 +7,11 @@ mod checkpoint;
 mod expiry;
 mod facts;
 mod history;
+mod label;
 mod made_up;
 mod policy;
 mod review;
+mod search;
 mod state;
 mod table;
 mod usage;
@@ -22,9 +24,11 @@ use fastrand::Rng;
 use serde::Serialize;
 use smallvec::SmallVec;
 
-pub use checkpoint::Cursor;
+pub use checkpoint::{Cursor, Restored};
 pub use facts::{CLOCK_SET_SECS, Digest, Facts, Kind, Unusable};
+pub use label::{Parts, Subject, ipv6_prefix};
 pub use policy::{KeyParts, Limits, Policy, RebootScope};
+pub use search::{Acquaintance, Summary};
 pub use usage::{COUNTERS, Readings, deltas};
 
 use crate::radius::Packet;
@@ -341,7 +345,7 @@ impl Sessions {
     fn append(&mut self, record: Record, facts: &Facts, store: &mut impl Store) -> u64 {
         let (seq, end_to_end) = store.next_ids();
         let host = std::mem::take(&mut self.host);
-        let slot = self.slot_of(&record);
+        let slot = self.slot_of(record.session_key, record.serial);
         let (session_id, number) = match record.session_id {
             SessionId::Made { .. } => {
                 let session = slot.and_then(|slot| self.table.get(slot)?.session());
@@ -369,16 +373,20 @@ impl Sessions {
         known.unwrap_or(if may_be_forgotten { high } else { 0 })
     }
 
-    fn slot_of(&self, record: &Record) -> Option<Slot> {
+    fn slot_of(&self, key: SessionKey, serial: u64) -> Option<Slot> {
         let is_own =
-            |entry: &Entry| entry.session().is_some_and(|session| session.serial == record.serial);
-        self.table.find(record.session_key).find(|(_, entry)| is_own(entry)).map(|(slot, _)| slot)
+            |entry: &Entry| entry.session().is_some_and(|session| session.serial == serial);
+        self.table.find(key).find(|(_, entry)| is_own(entry)).map(|(slot, _)| slot)
     }
 
     /// Takes in a stored record, unless the checkpoint already had it.
     pub fn replay(&mut self, record: &Record) {
         self.last_serial = self.last_serial.max(record.serial);
-        self.apply(record, &Facts::read(record.packet), self.slot_of(record));
+        self.apply(
+            record,
+            &Facts::read(record.packet),
+            self.slot_of(record.session_key, record.serial),
+        );
     }
 
     fn apply(&mut self, record: &Record, facts: &Facts, slot: Option<Slot>) {

@@ -2,6 +2,7 @@
 
 use super::facts::{Facts, Kind};
 use super::history::{Budget, History};
+use super::label::{Label, Parts};
 use super::usage::{self, Marks, Meter, Order, Readings};
 use crate::codec::{Fields, Put};
 use crate::radius::Packet;
@@ -111,12 +112,14 @@ pub struct Session {
     has_stop: bool,
     user: u32,
     pub began: Moment,
-    latest: Moment,
+    pub latest: Moment,
     session_secs: u32,
     octets: [u64; 2],
     pub reboot_scope: u64,
     opening: Opening,
     pub history: History,
+    /// Empty for an event. A checkpoint has it apart from the rest.
+    pub label: Label,
     extras: Option<Box<Extras>>,
 }
 
@@ -143,6 +146,7 @@ impl Session {
             ^ self.opening.fingerprint
             ^ u64::from(self.history.is_empty())
             ^ u64::from(self.user)
+            ^ u64::from(self.label.touch())
     }
 
     pub fn given_id(&self) -> Option<&str> {
@@ -364,6 +368,10 @@ impl Session {
         let is_late = if is_opening { self.has_progress } else { self.is_overtaken(facts, moment) };
         self.has_progress |= !is_opening;
         self.has_stop |= facts.kind == Kind::Stop;
+        if facts.kind != Kind::Event && (!is_late || self.label.bytes().is_empty()) {
+            self.label
+                .update(&Parts::new(record.client, &record.source.ip().into()).with(record.packet));
+        }
         if is_late {
             return;
         }
@@ -438,6 +446,7 @@ impl Session {
                 retried_secs: 0,
             },
             history: History::decode(fields, budget)?,
+            label: Label::default(),
             extras: match flags & 8 {
                 0 => None,
                 _ => Some(Box::new(Extras {

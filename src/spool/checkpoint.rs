@@ -9,7 +9,7 @@ use super::log::Log;
 use super::names::{CHECKPOINT, CHECKPOINT_DRAFT};
 use super::scan::Scanner;
 use crate::codec::{Fields, Put};
-use crate::session::{Cursor, Sessions};
+use crate::session::{Cursor, Restored, Sessions};
 use crate::time::{Now, SpoolTime, Turn};
 
 /// What one damaged frame can cost.
@@ -129,7 +129,7 @@ impl Checkpoints {
         {
             return None;
         }
-        let mut frames = Vec::new();
+        let (mut frames, mut labels) = (Vec::new(), Vec::new());
         if let Stage::Written { end_seq } = draft.stage {
             frame::put(&mut frames, kind::CHECKPOINT_END, draft.frame_count, |out| {
                 out.u64(draft.replay_from).u64(end_seq).u64(time.wall_ms).u64(time.clock_ms);
@@ -140,9 +140,18 @@ impl Checkpoints {
         while matches!(draft.stage, Stage::Entries) && frames.len() < PIECE_BYTES {
             let limit = frames.len() + FRAME_BYTES;
             frame::put(&mut frames, kind::SESSIONS, draft.frame_count, |out| {
-                if !sessions.save_entries(&mut draft.cursor, out.u64(draft.replay_from), limit) {
+                if !sessions.save_entries(
+                    &mut draft.cursor,
+                    out.u64(draft.replay_from),
+                    &mut labels,
+                    limit,
+                ) {
                     draft.stage = Stage::Written { end_seq: log.next_seq() };
                 }
+            });
+            // It shares the number of its sessions' frame, and is not counted.
+            frame::put(&mut frames, kind::SESSIONS, draft.frame_count, |out| {
+                out.u64(draft.replay_from).extend_from_slice(&labels);
             });
             draft.frame_count += 1;
         }
@@ -183,11 +192,16 @@ pub fn load(disk: &dyn Disk, sessions: &mut Sessions) -> io::Result<Loaded> {
     let mut loaded = Loaded { bytes: file.size()?, is_damaged: true, ..Loaded::default() };
     let mut scanner = Scanner::whole(file, 0)?;
     let mut restored_frames = 0;
+    let (mut last_number, mut last) = (0, Restored::default());
     while let Some(frame) = scanner.next_frame()? {
         let mut restore = |mut fields: Fields| {
             loaded.replay_from = fields.u64()?;
             if frame.kind == kind::SESSIONS {
-                return sessions.restore_entries(fields.0);
+                if frame.seq == last_number && sessions.restore_labels(&last, fields.0).is_some() {
+                    return None;
+                }
+                (last_number, last) = (frame.seq, sessions.restore_entries(fields.0)?);
+                return Some(());
             }
             loaded.end_seq = fields.u64()?;
             loaded.time = SpoolTime { wall_ms: fields.u64()?, clock_ms: fields.u64()? };

@@ -25,7 +25,7 @@ use serde::Serialize;
 use tracing::{error, info, warn};
 
 pub use log::Log;
-pub use recover::{FORMAT_VERSION, Needs, inspect};
+pub use recover::{FORMAT_VERSION, Needs, inspect, read_sessions};
 pub use standing::Standing;
 
 use crate::session::Sessions;
@@ -41,7 +41,7 @@ const SURVEY_PERIOD: Duration = Duration::from_secs(1);
 const IDLE_AFTER: Duration = Duration::from_secs(5);
 const TIDY_BYTES_MIN: u64 = 256 << 10;
 /// What a session is expected to take in a checkpoint.
-const SESSION_BYTES: u64 = 160;
+const SESSION_BYTES: u64 = 230;
 /// So few are kept however small the filesystem is.
 const CRAMPED_SESSIONS_MIN: usize = 1000;
 const WARN_PERCENT: u64 = 80;

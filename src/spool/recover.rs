@@ -103,6 +103,24 @@ pub fn inspect(disk: &dyn Disk) -> Result<(u64, Vec<(Owner, Progress)>), OpenErr
     Ok((ends.fold(unmarked_tail(disk, &segments)?.end, u64::max), all))
 }
 
+/// Restores `sessions` without writing or locking. Returns the last time that the spool knows of,
+/// and whether all could be read.
+pub fn read_sessions(
+    disk: &dyn Disk,
+    sessions: &mut Sessions,
+) -> Result<(SpoolTime, bool), OpenError> {
+    let (_, segments) = check_format(disk)?;
+    let progress = standing::peek(disk, &Owner::Main, &segments)?;
+    let loaded = checkpoint::load(disk, sessions)?;
+    let committed =
+        unmarked_tail(disk, &segments)?.start.max(progress.durable_end).max(loaded.end_seq);
+    let replay = Replay::run(disk, &segments, loaded.replay_from..committed, sessions)?;
+    let times = [progress.time, loaded.time, replay.time];
+    let time = times.into_iter().max_by_key(|time| time.clock_ms).unwrap_or_default();
+    sessions.begin_run(time, &replay.missing, loaded.is_damaged);
+    Ok((time, !loaded.is_damaged && replay.missing.is_empty()))
+}
+
 /// Forgets a copy that has left the configuration, unless it was still owed records.
 fn retire(disk: &dyn Disk, owner: &Owner, progress: &Progress, stored: u64) -> io::Result<()> {
     // After a crash, its progress does not know of the last records.

@@ -24,6 +24,7 @@ use crate::spool::Spool;
 use crate::spool::job::Job;
 use crate::spool::rejected::Rejection;
 use crate::time::{Now, Throttle, Turn, secs};
+use crate::trace::{Step, Tap, Wire};
 use server::{Flight, Server};
 
 /// A server refuses a record by silence. It is set aside once ignored this often amid answers.
@@ -33,6 +34,7 @@ const SNUBBED: &str = "the server answers other records, and never this one";
 pub struct Forwarder {
     pub(super) backlog: Backlog,
     pub(super) books: Books,
+    pub(super) tap: Tap,
     config: Arc<RadiusServers>,
     /// Not yet in force, and since when. Nothing is sent meanwhile.
     successor: Option<(Arc<RadiusServers>, Duration)>,
@@ -51,6 +53,7 @@ impl Forwarder {
             config,
             successor: None,
             is_stopping: false,
+            tap: Tap::default(),
             rejections: Throttle::default(),
             rng,
         }
@@ -82,6 +85,7 @@ impl Forwarder {
         let Some(seq) = self.servers[index].land(response, &self.config.servers[index], now) else {
             return;
         };
+        self.trace(seq, index, Step::Answer(Wire::Radius(response.bytes())), now);
         if self.backlog.queue.get(seq).is_some_and(|pending| !pending.is_rejected) {
             self.backlog.queue.close(seq, now);
             self.books.closed.delivered += 1;
@@ -100,6 +104,7 @@ impl Forwarder {
         let Some(pending) = self.backlog.queue.get_mut(flight.seq) else { return };
         pending.snubs += u8::from(is_snub);
         if pending.snubs < SNUBS_MAX {
+            self.trace(flight.seq, index, Step::Retry("no answer came in time"), now);
             return self.retry(flight.seq, index, now);
         }
         pending.is_rejected = true;
@@ -115,6 +120,21 @@ impl Forwarder {
             let record = Record::decode(flight.seq, &pending.record.payload);
             let session = record.map(|record| record.printable_session_id());
             warn!(session, suppressed, "a record is kept among the rejected: {SNUBBED}");
+        }
+        self.trace(flight.seq, index, Step::Rejected(SNUBBED), now);
+    }
+
+    #[inline]
+    fn trace(&self, seq: u64, server: usize, step: Step, now: Now) {
+        if self.tap.is_on()
+            && let Some(pending) = self.backlog.queue.get(seq)
+        {
+            self.tap.step(
+                &pending.record.payload,
+                Some(&self.config.servers[server].name),
+                step,
+                now,
+            );
         }
     }
 
@@ -165,7 +185,11 @@ impl Forwarder {
                 Some(record) => {
                     let held_secs = secs(clock_ms.saturating_sub(record.arrival_clock_ms));
                     let config = &self.config.servers[index];
-                    self.servers[index].launch(&record, held_secs, config, now);
+                    let request = self.servers[index].launch(&record, held_secs, config, now);
+                    if self.tap.is_on() {
+                        let step = Step::Sent(Wire::Radius(request));
+                        self.tap.step(&pending.record.payload, Some(&config.name), step, now);
+                    }
                 }
                 None => self.books.lose(seq, &mut self.backlog, now),
             }

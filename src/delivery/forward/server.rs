@@ -95,7 +95,15 @@ impl Server {
             && turn.is_due(self.pause_until)
     }
 
-    pub fn launch(&mut self, record: &Record, held_secs: u32, config: &RadiusServer, now: Now) {
+    /// Returns the request.
+    pub fn launch(
+        &mut self,
+        record: &Record,
+        held_secs: u32,
+        config: &RadiusServer,
+        now: Now,
+    ) -> &[u8] {
+        let start = self.output.len();
         // Fewer are in flight than there are Identifiers, so one is free.
         loop {
             self.identifier = self.identifier.wrapping_add(1);
@@ -109,6 +117,7 @@ impl Server {
             Some(Flight { seq: record.seq, sent_at: now.uptime, authenticator, is_late: false });
         self.awaited.push_back(self.identifier);
         self.counters.requests += 1;
+        &self.output[start..]
     }
 
     /// The record that an authentic Accounting-Response is for.
