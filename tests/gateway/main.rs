@@ -10,6 +10,7 @@ mod field;
 mod files;
 mod harness;
 mod import;
+mod inspect;
 mod mappings;
 mod peers;
 mod profiles;
