@@ -33,6 +33,7 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 pub enum Command {
     Status,
     Reload,
+    Repair(Box<crate::delivery::Order>),
 }
 
 /// A socket's path may have only 107 bytes, so it is reached through the open folder.
@@ -108,6 +109,7 @@ async fn converse(
     };
     match command {
         Command::Status => answers.send(&gateway.status().await?).await,
+        Command::Repair(order) => super::repair::serve(*order, &gateway, &mut answers).await,
         Command::Reload => match reloader?.reload().await {
             Ok(file) => answers.send(&json!({"file": file.to_string_lossy()})).await,
             Err(cause) => {

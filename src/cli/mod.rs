@@ -47,7 +47,7 @@ enum Command {
     Status(status::Args),
     /// Make the running gateway read its configuration again, as SIGHUP does
     Reload(ConfigFile),
-    /// Look into the spool
+    /// Look into the spool, and requeue or discard its records
     #[command(subcommand)]
     Spool(spool::Command),
     Translate(translate::Args),

@@ -68,7 +68,8 @@ fn counts(object: &Value, keys: &[&str], always: usize) -> String {
         .join(", ")
 }
 
-const LEDGER: [&str; 6] = ["stored", "delivered", "pending", "rejected", "left_out", "lost"];
+const LEDGER: [&str; 7] =
+    ["stored", "delivered", "pending", "rejected", "left_out", "discarded", "lost"];
 
 fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
     let ledger = counts(&status["ledger"], &LEDGER, 4);

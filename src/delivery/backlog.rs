@@ -28,6 +28,8 @@ use crate::time::{Now, Turn};
 
 /// Records taken from one source in a turn, so that a backlog leaves time for requests.
 const LOADS_PER_TURN: usize = 1024;
+/// Of the room in the queue, the part that requeued records may take. New ones wait behind no more.
+const REQUEUED_DIVISOR: usize = 16;
 const READ_AHEAD_BYTES: usize = 1 << 20;
 
 pub const ONLY_FLOW: FlowKey = FlowKey { route: 0, realm: 0 };
@@ -47,6 +49,8 @@ pub struct Sorting {
     pub closed: Closed,
     /// Of `closed.lost`.
     pub given_up: u64,
+    /// The pending records that an operator has given up.
+    pub withdrawn: Vec<Box<[u8]>>,
 }
 
 pub struct Backlog {
@@ -58,6 +62,10 @@ pub struct Backlog {
     pub first_own_seq: u64,
     pub is_single_flow: bool,
     pub sorting: Sorting,
+    /// Not before the disk, too, says that they are pending.
+    pub may_take_requeued: bool,
+    /// The requeued records that may still be in the queue.
+    requeued: Vec<u64>,
     routes: Arc<Routes>,
     /// Only a copy has one.
     sieve: Option<Sieve>,
@@ -130,6 +138,8 @@ impl Backlog {
             first_own_seq: spool.log.next_seq(),
             is_single_flow,
             sorting: Sorting::default(),
+            may_take_requeued: true,
+            requeued: Vec::new(),
             routes,
             sieve: None,
             open_max,
@@ -179,10 +189,14 @@ impl Backlog {
         self.queue.bytes() + (self.shelves.tails_load() << 10)
     }
 
-    /// Whether a shelf may have a record among `seqs`: of this flow, or of any.
+    /// Whether a shelf may have a record among `seqs`: of this flow, or of any. Requeued ones do not
+    /// count, or no later record could be answered: `Refusals` knows them.
     pub fn may_be_shelved(&self, seqs: Range<u64>, flow: Option<FlowKey>) -> bool {
-        let overlaps =
-            |shelf: &Shelf| shelf.seqs().start < seqs.end && seqs.start < shelf.seqs().end;
+        let overlaps = |shelf: &Shelf| {
+            shelf.key != ShelfKey::Requeued
+                && shelf.seqs().start < seqs.end
+                && seqs.start < shelf.seqs().end
+        };
         let Some(flow) = flow else { return self.shelves.iter().any(overlaps) };
         let own = [ShelfKey::Flow(flow), ShelfKey::Route(flow.route)].into_iter();
         own.filter_map(|key| self.shelves.get(Slot::Sorted(key)))
@@ -272,17 +286,26 @@ impl Backlog {
     fn put(&mut self, record: Open, place: Place) {
         match place {
             Place::Queue(key) => {
-                if key.realm != 0 && self.queue.flow(key).is_none() {
-                    self.queue.introduce(way_of(&self.routes, &record.payload));
-                }
                 let is_in_doubt = record.seq < self.first_own_seq;
-                self.queue.add(record, key, is_in_doubt);
+                self.enqueue(record, key, is_in_doubt);
             }
             Place::Shelf(key) => {
                 self.sorting.shelved.push(record.seq);
                 self.shelves.push(key, record);
             }
         }
+    }
+
+    fn enqueue(&mut self, record: Open, key: FlowKey, is_in_doubt: bool) {
+        // After a guessed progress, a requeued record may also be where it first came from.
+        if is_in_doubt && self.queue.get(record.seq).is_some() {
+            self.sorting.closed.delivered += 1;
+            return;
+        }
+        if key.realm != 0 && self.queue.flow(key).is_none() {
+            self.queue.introduce(way_of(&self.routes, &record.payload));
+        }
+        self.queue.add(record, key, is_in_doubt);
     }
 
     fn key_of(&self, payload: &[u8]) -> FlowKey {
@@ -355,6 +378,41 @@ impl Backlog {
         Some(())
     }
 
+    /// The oldest goes first. It passes the other shelves, which only take records in order.
+    fn take_requeued(&mut self, reachable: &[bool], now: Now) -> Option<()> {
+        let mut oldest = None;
+        for (index, shelf) in
+            self.shelves.requeued().iter().enumerate().filter(|(_, shelf)| !shelf.is_empty())
+        {
+            match shelf.front()? {
+                Front::Record { seq, payload } => {
+                    oldest = oldest.into_iter().chain([(seq, index, payload)]).min()
+                }
+                Front::Lost(_) => {
+                    return self.take_from_shelf(Slot::Requeued(index), reachable, now);
+                }
+            }
+        }
+        let (seq, index, payload) = oldest?;
+        let key = self.key_of(payload);
+        let has_room = match reachable.get(usize::from(key.route)) {
+            Some(&is_reachable) if !self.is_single_flow => {
+                is_reachable && self.has_room_for(key, now)
+            }
+            _ => !self.is_queue_full(),
+        };
+        if !has_room
+            || self.requeued.len() * REQUEUED_DIVISOR >= self.open_max
+            || self.memory_load() >= self.open_max
+        {
+            return None;
+        }
+        let record = self.shelves.pop(Slot::Requeued(index))?;
+        self.requeued.push(seq);
+        self.enqueue(record, key, true);
+        Some(())
+    }
+
     fn repeat(&mut self, turn: &mut Turn, mut take: impl FnMut(&mut Self, Now) -> Option<()>) {
         if (0..LOADS_PER_TURN).all(|_| take(self, turn.now).is_some()) {
             turn.wake(Some(turn.now.uptime));
@@ -369,10 +427,13 @@ impl Backlog {
         turn: &mut Turn,
         jobs: &mut Vec<Job>,
     ) {
-        let waiting = self
-            .shelves
-            .iter()
-            .filter(|shelf| shelf.key != ShelfKey::Unsorted && !shelf.is_empty());
+        if self.may_take_requeued && !self.shelves.requeued().is_empty() {
+            self.requeued.retain(|&seq| self.queue.get(seq).is_some());
+            self.repeat(turn, |own, now| own.take_requeued(reachable, now));
+        }
+        let waiting = self.shelves.iter().filter(|shelf| {
+            matches!(shelf.key, ShelfKey::Route(_) | ShelfKey::Flow(_)) && !shelf.is_empty()
+        });
         // Flows' shelves come last in the order of keys, and have the oldest records.
         for key in Vec::from_iter(waiting.map(|shelf| shelf.key)).into_iter().rev() {
             self.repeat(turn, |own, now| own.take_from_shelf(Slot::Sorted(key), reachable, now));

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::backlog::Backlog;
+use super::repair::Repair;
 use crate::spool::disk::Handle;
 use crate::spool::job::{Chore, DestinationDone, Job};
 use crate::spool::names::Owner;
@@ -20,7 +21,7 @@ const SAVE_PERIOD: Duration = Duration::from_millis(200);
 /// Records that pin a file for this long are copied out of it.
 const HOLD_AFTER: Duration = Duration::from_secs(5);
 
-/// `stored` is the sum of the others.
+/// `stored` is the sum of the next five.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Ledger {
     pub stored: u64,
@@ -29,13 +30,23 @@ pub struct Ledger {
     pub rejected: u64,
     pub left_out: u64,
     pub lost: u64,
+    /// Of `left_out`.
+    pub discarded: u64,
 }
 
 impl Ledger {
     /// `open` of the records below `next_seq` are pending.
     pub fn new(stored: u64, next_seq: u64, open: u64, closed: Closed) -> Self {
-        let Closed { delivered, rejected, left_out, lost } = closed;
-        Self { stored, delivered, pending: stored - next_seq + open, rejected, left_out, lost }
+        let Closed { delivered, rejected, left_out, lost, discarded } = closed;
+        Self {
+            stored,
+            delivered,
+            pending: stored - next_seq + open,
+            rejected,
+            left_out,
+            lost,
+            discarded,
+        }
     }
 }
 
@@ -45,6 +56,7 @@ struct Version {
     closed: Closed,
     durable_end: u64,
     shelves: u64,
+    edition: u64,
     rules: u64,
 }
 
@@ -61,7 +73,7 @@ pub struct Books {
     pub closed: Closed,
     /// A restart would need nothing of the log below this.
     pub horizon: u64,
-    owner: Owner,
+    pub(super) owner: Owner,
     file: Handle,
     generation: u64,
     rules: u64,
@@ -72,11 +84,17 @@ pub struct Books {
     may_have_held_file: bool,
     horizon_moved_at: Duration,
     hold_not_before: Duration,
-    rejected_bytes: u64,
+    pub(super) rejected_bytes: u64,
+    pub(super) edition: u64,
+    /// No save has yet put this edition in the place of the last.
+    pub(super) may_be_staged: bool,
+    pub(super) repair: Option<Repair>,
+    /// The pending records that a repair is writing among the rejected.
+    pub(super) withdrawn: Vec<u64>,
     /// Beyond this, rejections are only counted.
     rejected_bytes_max: u64,
-    unfiled: Filing,
-    filings: Chore,
+    pub(super) unfiled: Filing,
+    pub(super) filings: Chore,
 }
 
 impl Books {
@@ -96,6 +114,10 @@ impl Books {
             horizon_moved_at: Duration::ZERO,
             hold_not_before: Duration::ZERO,
             rejected_bytes: standing.progress.rejected_bytes,
+            edition: standing.progress.edition,
+            may_be_staged: standing.is_staged,
+            repair: None,
+            withdrawn: Vec::new(),
             unfiled: Filing::default(),
             filings: Chore::default(),
         }
@@ -106,6 +128,7 @@ impl Books {
             closed: self.closed,
             durable_end: spool.log.durable_end(),
             shelves: backlog.shelves.version,
+            edition: self.edition,
             rules: self.rules,
         }
     }
@@ -152,6 +175,7 @@ impl Books {
             DestinationDone::Shelved(shelving, outcome) => {
                 backlog.shelves.finish_write(&shelving, outcome, now)
             }
+            DestinationDone::Sifted(sift, outcome) => self.finish_sift(sift, outcome, backlog),
             DestinationDone::Saved(saved) => self.finish_save(saved, backlog, now),
             DestinationDone::Filed(filing, outcome) => {
                 for seq in self.finish_filing(filing, outcome, now) {
@@ -172,7 +196,12 @@ impl Books {
         self.closed.delivered += delivered;
         self.closed.left_out += left_out;
         self.closed.lost += lost;
-        if !self.unfiled.seqs.is_empty() && self.filings.start(turn) {
+        if self.repair.is_some() {
+            self.advance_repair(backlog, spool, turn, jobs);
+        }
+        let may_file = self.repair.as_ref().is_none_or(|repair| !repair.holds_filings);
+        if !self.unfiled.seqs.is_empty() && may_file && self.filings.start(turn) {
+            self.unfiled.edition = self.edition;
             (self.unfiled.owner, self.unfiled.offset) = (self.owner.clone(), self.rejected_bytes);
             jobs.push(Job::File(std::mem::take(&mut self.unfiled)));
         }
@@ -232,6 +261,7 @@ impl Books {
             open,
             closed: self.closed,
             rejected_bytes: self.rejected_bytes,
+            edition: self.edition,
             time: spool.time(now),
             rules: self.rules,
             shelves: backlog.shelves.marks(&needed, now),
@@ -244,6 +274,7 @@ impl Books {
             progress,
             held,
             trash,
+            may_be_staged: self.may_be_staged,
         }
     }
 
@@ -257,6 +288,9 @@ impl Books {
         self.saves.rest(now.uptime + SAVE_PERIOD);
         let Saving { version, horizon, held } = std::mem::take(&mut self.saving);
         self.saved = Some(version);
+        if version.edition == self.edition {
+            (self.may_be_staged, backlog.may_take_requeued) = (false, true);
+        }
         match saved.held {
             Some(Ok(())) if held.is_empty() => self.may_have_held_file = false,
             Some(Ok(())) => {

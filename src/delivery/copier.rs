@@ -9,7 +9,7 @@ use super::backlog::Backlog;
 use super::books::Books;
 use super::forward::Forwarder;
 use super::sieve::Sieve;
-use super::{Destination, Status};
+use super::{Destination, Order, Receipt, RepairError, Status};
 use crate::config::Config;
 use crate::config::copies::{CopyTo, Target};
 use crate::config::endpoint::{Endpoint, Found};
@@ -99,6 +99,16 @@ impl Copier {
             Sender::Diameter(own) => own.books.horizon,
             Sender::Radius(own) => own.books.horizon,
         }
+    }
+
+    pub fn repair(
+        &mut self,
+        order: Order,
+        spool: &Spool,
+        now: Now,
+    ) -> Result<Receipt, RepairError> {
+        let (backlog, books) = self.sender.store();
+        books.begin_repair(order, backlog, spool, now)
     }
 
     pub fn offer(&mut self, chunk: &Chunk) {

@@ -18,6 +18,7 @@ mod queue;
 mod redirect;
 mod refusals;
 mod reload;
+mod repair;
 mod send;
 mod shelves;
 mod sieve;
@@ -33,6 +34,7 @@ use tracing::{error, warn};
 pub use books::Ledger;
 pub use copier::Copier;
 pub use refusals::Likeness;
+pub use repair::{Action, Order, Receipt, RepairError};
 pub use status::Status;
 
 use crate::config;
@@ -121,7 +123,7 @@ impl Destination {
         mut rng: Rng,
     ) -> io::Result<Self> {
         let books = Books::new(&standing, config.routes.rules(), u64::MAX);
-        let refusals = Refusals::load(disk, standing.progress.rejected_bytes)?;
+        let refusals = Refusals::load(disk, &standing)?;
         let backlog = Backlog::open(
             config.routes.clone(),
             config.open_max,
@@ -299,6 +301,9 @@ impl Destination {
             self.warn_if_jammed(turn.now);
         }
         self.books.advance(&mut self.backlog, spool, turn, jobs);
+        for payload in self.backlog.sorting.withdrawn.drain(..) {
+            self.refusals.add_encoded(&payload);
+        }
         for (peer, hop) in self.peers.hops.iter_mut().enumerate() {
             links.extend(
                 std::iter::from_fn(|| hop.peer.poll_command()).map(|command| (peer, command)),

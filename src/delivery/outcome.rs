@@ -72,6 +72,9 @@ impl Destination {
         }
         match class {
             ResultClass::Delivered => {
+                if is_in_doubt && let Some(pending) = self.backlog.queue.get(seq) {
+                    self.refusals.forget(&pending.record.payload);
+                }
                 self.books.closed.delivered += 1;
                 self.route_counters[usize::from(key.route)].delivered += 1;
                 if let Some(flow) = self.backlog.queue.close(seq, now) {
@@ -250,7 +253,9 @@ impl Destination {
         answer: &[u8],
         now: Now,
     ) {
-        let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
+        let Some(pending) = self.backlog.queue.get_mut(seq).filter(|own| !own.is_rejected) else {
+            return;
+        };
         pending.is_rejected = true;
         if let Some(counters) = self.route_counters.get_mut(usize::from(pending.flow.route)) {
             counters.rejected += 1;

@@ -233,6 +233,19 @@ impl Queue {
         self.waiting.push(Reverse((at, seq)));
     }
 
+    /// The records that have failed an attempt. Each is the oldest of its session here.
+    pub fn put_off(&self) -> impl Iterator<Item = &Open> {
+        self.open.values().filter(|own| own.avoid.is_some()).map(|own| &own.record)
+    }
+
+    /// Returns the chosen ones among those that wait for their next attempt, which will not come.
+    pub fn cancel_retries(&mut self, is_chosen: impl Fn(u64) -> bool) -> Vec<u64> {
+        let chosen =
+            Vec::from_iter(self.waiting.iter().map(|own| own.0.1).filter(|&seq| is_chosen(seq)));
+        self.waiting.retain(|own| !is_chosen(own.0.1));
+        chosen
+    }
+
     pub fn wake_retries(&mut self, turn: &mut Turn) {
         while let Some(&Reverse((at, seq))) = self.waiting.peek()
             && turn.is_due(at)

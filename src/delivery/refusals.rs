@@ -1,4 +1,6 @@
 //! The latest rejected records, so that a NAS's retry of one is not taken for a success.
+//!
+//! One that is requeued stays here until it is delivered.
 
 use std::collections::VecDeque;
 use std::io;
@@ -7,8 +9,8 @@ use foldhash::HashSet;
 
 use crate::record::{Record, SessionKey};
 use crate::spool::disk::Disk;
-use crate::spool::names::Owner;
-use crate::spool::rejected;
+use crate::spool::progress::ShelfKey;
+use crate::spool::{Standing, rejected};
 
 const REMEMBERED_MAX: usize = 65_536;
 const RELOADED_BYTES: u64 = 32 << 20;
@@ -30,20 +32,37 @@ pub struct Refusals {
 }
 
 impl Refusals {
-    pub fn load(disk: &dyn Disk, rejected_bytes: u64) -> io::Result<Self> {
-        let mut refusals = Self::default();
-        rejected::for_each(
-            disk,
-            &Owner::Main,
-            rejected_bytes.saturating_sub(RELOADED_BYTES)..rejected_bytes,
-            |rejection| {
-                if let Some(record) = Record::decode(rejection.seq, rejection.record) {
-                    refusals.add(&record);
-                }
-                Ok(())
-            },
-        )?;
+    pub fn load(disk: &dyn Disk, standing: &Standing) -> io::Result<Self> {
+        let (mut refusals, progress) = (Self::default(), &standing.progress);
+        let requeued = || standing.shelves.iter().filter(|shelf| shelf.key == ShelfKey::Requeued);
+        for shelf in requeued() {
+            let share = (REMEMBERED_MAX / requeued().count()) as u64;
+            shelf.for_each_newest(share, disk, |_, payload, _| refusals.add_encoded(payload))?;
+        }
+        let file = rejected::open(disk, &standing.owner, progress.edition)?;
+        let end = progress.rejected_bytes;
+        rejected::for_each(file, end.saturating_sub(RELOADED_BYTES)..end, |rejection| {
+            refusals.add_encoded(rejection.record);
+            Ok(())
+        })?;
+        // Nothing tells which of these were requeued.
+        if progress.edition > 0 {
+            standing.open.iter().for_each(|record| refusals.add_encoded(&record.payload));
+        }
         Ok(refusals)
+    }
+
+    pub fn add_encoded(&mut self, payload: &[u8]) {
+        Record::decode(0, payload).inspect(|record| self.add(record));
+    }
+
+    /// For a record that may have been requeued, and has now come to a good end.
+    pub fn forget(&mut self, payload: &[u8]) {
+        if !self.known.is_empty()
+            && let Some(record) = Record::decode(0, payload)
+        {
+            self.known.remove(&Likeness::new(record.session_key, record.fingerprint));
+        }
     }
 
     pub fn add(&mut self, record: &Record) {

@@ -180,6 +180,9 @@ impl Destination {
                 Step::Sent
             }
             Err(NoAcr::LeftOut) => {
+                if pending.is_in_doubt {
+                    self.refusals.forget(&pending.record.payload);
+                }
                 self.books.closed.left_out += 1;
                 self.backlog.queue.close(seq, now);
                 self.news.push((seq, News::Closed));

@@ -22,6 +22,8 @@ pub struct Shelves {
     /// Those that take records, by what they take.
     sorted: BTreeMap<ShelfKey, Shelf>,
     unsorted: Vec<Shelf>,
+    /// One for each requeue. No change of routes touches them.
+    requeued: Vec<Shelf>,
     /// Files that the next save makes needless.
     pub trash: Vec<String>,
     /// Counts the writes, each of which the progress should be saved after.
@@ -41,17 +43,21 @@ pub struct Shelves {
 pub enum Slot {
     Sorted(ShelfKey),
     Unsorted(usize),
+    Requeued(usize),
 }
 
 impl Shelves {
     pub fn new(shelves: Vec<Shelf>, tails_load_max: usize, rng: Rng) -> Self {
         let (records, tails_load) =
             (shelves.iter().map(Shelf::len).sum(), shelves.iter().map(Shelf::tail_load).sum());
+        let (requeued, shelves): (_, Vec<_>) =
+            shelves.into_iter().partition(|shelf| shelf.key == ShelfKey::Requeued);
         let (unsorted, sorted): (_, Vec<_>) =
             shelves.into_iter().partition(|shelf| shelf.key == ShelfKey::Unsorted);
         Self {
             sorted: sorted.into_iter().map(|shelf| (shelf.key, shelf)).collect(),
             unsorted,
+            requeued,
             trash: Vec::new(),
             version: 0,
             pinned_since: BTreeMap::new(),
@@ -80,11 +86,11 @@ impl Shelves {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Shelf> {
-        self.sorted.values().chain(&self.unsorted)
+        self.sorted.values().chain(&self.unsorted).chain(&self.requeued)
     }
 
     fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shelf> {
-        self.sorted.values_mut().chain(&mut self.unsorted)
+        self.sorted.values_mut().chain(&mut self.unsorted).chain(&mut self.requeued)
     }
 
     pub fn tails_mut(&mut self) -> impl Iterator<Item = &mut Open> {
@@ -95,10 +101,24 @@ impl Shelves {
         &self.unsorted
     }
 
+    pub fn requeued(&self) -> &[Shelf] {
+        &self.requeued
+    }
+
+    pub fn new_id(&mut self) -> u64 {
+        self.rng.u64(..)
+    }
+
+    pub fn add_requeued(&mut self, shelf: Shelf) {
+        self.records += shelf.len();
+        self.requeued.push(shelf);
+    }
+
     pub fn get(&self, slot: Slot) -> Option<&Shelf> {
         match slot {
             Slot::Sorted(key) => self.sorted.get(&key),
             Slot::Unsorted(index) => self.unsorted.get(index),
+            Slot::Requeued(index) => self.requeued.get(index),
         }
     }
 
@@ -132,6 +152,7 @@ impl Shelves {
         let shelf = match slot {
             Slot::Sorted(key) => self.sorted.get_mut(&key)?,
             Slot::Unsorted(index) => self.unsorted.get_mut(index)?,
+            Slot::Requeued(index) => self.requeued.get_mut(index)?,
         };
         let (records, load) = (shelf.len(), shelf.tail_load());
         let record = shelf.pop();
@@ -185,7 +206,7 @@ impl Shelves {
     /// For a save. `needed` has, by id, the lowest index that is the home of a pending record.
     pub fn marks(&mut self, needed: &BTreeMap<u64, u64>, now: Now) -> Vec<ShelfMark> {
         self.pinned_since.retain(|id, _| needed.contains_key(id));
-        for shelf in self.sorted.values_mut().chain(&mut self.unsorted) {
+        for shelf in self.sorted.values_mut().chain(&mut self.unsorted).chain(&mut self.requeued) {
             let index = needed.get(&shelf.id).copied();
             let has_moved = shelf.release(index, &mut self.trash);
             if index.is_some() && (has_moved || !self.pinned_since.contains_key(&shelf.id)) {
@@ -194,6 +215,7 @@ impl Shelves {
         }
         self.sorted.retain(|_, shelf| !shelf.is_unused());
         self.unsorted.retain(|shelf| !shelf.is_unused());
+        self.requeued.retain(|shelf| !shelf.is_unused());
         self.iter().map(Shelf::mark).collect()
     }
 }

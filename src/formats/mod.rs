@@ -6,6 +6,7 @@ mod adif;
 pub mod attributes;
 mod capture;
 pub mod dates;
+pub mod detail;
 mod fragments;
 mod lines;
 mod names;

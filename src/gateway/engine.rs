@@ -20,7 +20,7 @@ use super::status::{
 };
 use crate::config::endpoint::{Endpoint, Found};
 use crate::config::{Config, ReplyMode, WhenFull};
-use crate::delivery::{Claim, Copier, Destination, Ledger, Likeness};
+use crate::delivery::{Claim, Copier, Destination, Ledger, Likeness, Order, Receipt, RepairError};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
 use crate::radius::Packet;
 use crate::radius::cache::RetransmissionCache;
@@ -169,6 +169,15 @@ impl Engine {
         }
         (self.clients, self.config) = (states, config);
         Ok(())
+    }
+
+    /// Begins a requeue or a discard, which `advance` carries on.
+    pub fn repair(&mut self, order: Order, now: Now) -> Result<Receipt, RepairError> {
+        let Some(name) = &order.copy else {
+            return self.destination.repair(order, &self.spool, now);
+        };
+        let index = self.config.copies.iter().position(|copy| *copy.name == **name);
+        self.copiers[index.ok_or(RepairError::NoCopy)?].repair(order, &self.spool, now)
     }
 
     pub fn note_reload(&mut self, failure: Option<String>) {

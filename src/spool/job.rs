@@ -12,6 +12,7 @@ use super::progress::{Save, Saved};
 use super::read::{Chunk, Read};
 use super::rejected::Filing;
 use super::shelf::Shelving;
+use super::sift::Sift;
 use super::space::Survey;
 use crate::time::{Now, Throttle, Turn, backoff};
 
@@ -33,6 +34,7 @@ pub enum Job {
     Save(Save),
     File(Filing),
     Shelve(Shelving),
+    Sift(Box<Sift>),
     Checkpoint(Piece),
     Remove(Vec<String>),
     Survey,
@@ -57,6 +59,7 @@ pub enum DestinationDone {
     /// With the id of the shelf, if it was not the log.
     Read(Option<u64>, io::Result<Chunk>),
     Shelved(Shelving, io::Result<()>),
+    Sifted(Box<Sift>, io::Result<()>),
     Saved(Saved),
     Filed(Filing, io::Result<()>),
 }
@@ -92,6 +95,10 @@ impl Job {
             Self::Shelve(mut shelving) => {
                 let outcome = shelving.run(disk);
                 Done::Destination(DestinationDone::Shelved(shelving, outcome))
+            }
+            Self::Sift(mut sift) => {
+                let outcome = sift.run(disk);
+                Done::Destination(DestinationDone::Sifted(sift, outcome))
             }
             Self::Save(save) => Done::Destination(DestinationDone::Saved(save.run(disk))),
             Self::File(mut filing) => {

@@ -5,7 +5,9 @@
 
 mod checkpoint;
 pub mod disk;
+pub mod filter;
 pub mod frame;
+pub mod inventory;
 pub mod job;
 mod log;
 pub mod names;
@@ -15,8 +17,10 @@ mod recover;
 pub mod rejected;
 pub mod scan;
 pub mod shelf;
+pub mod sift;
 mod space;
 mod standing;
+pub mod verify;
 
 use std::io;
 use std::time::Duration;
@@ -292,8 +296,7 @@ impl Spool {
         match health {
             Health::Full if side_file_bytes > bytes.max(1 << 20) => error!(
                 side_file_bytes,
-                "the spool is full of rejected records, at the limit of {limit}: no new record is stored until you raise it, or save and delete {}",
-                names::Owner::Main.rejected()
+                "the spool is full of rejected records, at the limit of {limit}: no new record is stored until you raise it, or requeue or discard them with `radiam spool`"
             ),
             Health::Full => {
                 error!(bytes, "the spool is full, at the limit of {limit}: no new record is stored")

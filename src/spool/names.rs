@@ -52,6 +52,17 @@ impl Owner {
         self.file(ENDINGS[2])
     }
 
+    /// Where an edition of the rejections waits until the progress that names it is safe.
+    pub fn staged(&self, edition: u64) -> String {
+        format!("{}-{edition}", self.rejected())
+    }
+
+    pub fn of_staged(name: &str) -> Option<(Self, u64)> {
+        let (file, edition) = name.rsplit_once('-')?;
+        let (owner, edition) = (Self::of_file(file)?, edition.parse().ok()?);
+        (owner.staged(edition) == name).then_some((owner, edition))
+    }
+
     pub fn of_file(name: &str) -> Option<Self> {
         let (stem, _) = name.split_once('.').filter(|(_, ending)| ENDINGS.contains(ending))?;
         match stem.strip_prefix(COPY_PREFIX) {
@@ -107,5 +118,5 @@ pub fn is_draft(name: &str) -> bool {
 
 /// Whether the file counts against `spool.max_size` and is neither a segment nor a checkpoint.
 pub fn is_side_file(name: &str) -> bool {
-    Owner::of_file(name).is_some() || name.starts_with(DAMAGED)
+    Owner::of_file(name).is_some() || Owner::of_staged(name).is_some() || name.starts_with(DAMAGED)
 }

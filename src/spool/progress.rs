@@ -13,7 +13,9 @@ use crate::time::SpoolTime;
 /// The most pending records that can be in memory, each counted by its `Open::load`.
 pub const OPEN_MAX: usize = 16_384;
 /// The file has two of these. It is overwritten in place, which works on a full disk.
-const SLOT_BYTES: u64 = 136 << 10;
+pub(super) const SLOT_BYTES: u64 = 136 << 10;
+/// Stands where the key of a shelf would.
+const REPAIRS_TAG: u8 = 4;
 
 /// Where a restart would find a record that is in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +57,8 @@ pub enum ShelfKey {
     /// All realms of a route, ahead of their own shelves.
     Route(u16),
     Flow(FlowKey),
+    /// Nobody's: its records were rejected, and go straight to the queue.
+    Requeued,
 }
 
 /// A shelf, as it is saved. The fields are those of `Shelf`.
@@ -74,6 +78,7 @@ impl ShelfMark {
             ShelfKey::Unsorted => out.u8(0),
             ShelfKey::Route(route) => out.u8(1).u16(route),
             ShelfKey::Flow(FlowKey { route, realm }) => out.u8(2).u16(route).u64(realm),
+            ShelfKey::Requeued => out.u8(3),
         };
         out.u64(self.id);
         put_ascending(out, &[self.kept_from, self.unread.start, self.unread.end]);
@@ -86,6 +91,7 @@ impl ShelfMark {
             0 => ShelfKey::Unsorted,
             1 => ShelfKey::Route(fields.u16()?),
             2 => ShelfKey::Flow(FlowKey { route: fields.u16()?, realm: fields.u64()? }),
+            3 => ShelfKey::Requeued,
             _ => return None,
         };
         let (id, indices, seqs, count) =
@@ -124,6 +130,8 @@ pub struct Closed {
     pub rejected: u64,
     pub left_out: u64,
     pub lost: u64,
+    /// Of `left_out`.
+    pub discarded: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -137,6 +145,8 @@ pub struct Progress {
     pub closed: Closed,
     /// How much of the file of rejections counts.
     pub rejected_bytes: u64,
+    /// How often a requeue or a discard has replaced that file.
+    pub edition: u64,
     pub time: SpoolTime,
     /// A hash of the routes that sorted the records. 0 if all records are of one flow.
     pub rules: u64,
@@ -154,7 +164,7 @@ impl Progress {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
-        let Closed { delivered, rejected, left_out, lost } = self.closed;
+        let Closed { delivered, rejected, left_out, lost, discarded } = self.closed;
         out.u64(self.durable_end)
             .u64(self.next_seq)
             .u64(delivered)
@@ -165,30 +175,49 @@ impl Progress {
         out.u64(self.time.wall_ms).u64(self.time.clock_ms).u32(self.open.len() as u32);
         put_ascending(out, &self.open);
         // Format 1 ends here.
-        if self.rules != 0 || !self.shelves.is_empty() {
+        if self.rules != 0 || !self.shelves.is_empty() || self.edition > 0 {
             out.u64(self.rules);
             self.shelves.iter().for_each(|mark| mark.encode(out));
+        }
+        // Formats 2 and 3 end here.
+        if self.edition > 0 {
+            out.u8(REPAIRS_TAG).u64(self.edition).u64(discarded);
         }
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let (durable_end, next_seq) = (fields.u64()?, fields.u64()?);
-        let closed = Closed {
+        let mut closed = Closed {
             delivered: fields.u64()?,
             rejected: fields.u64()?,
             left_out: fields.u64()?,
             lost: fields.u64()?,
+            discarded: 0,
         };
         let rejected_bytes = fields.u64()?;
         let time = SpoolTime { wall_ms: fields.u64()?, clock_ms: fields.u64()? };
         let count = fields.u32()?;
         let open = ascending(&mut fields, count)?;
         let (rules, mut shelves) = (fields.u64().unwrap_or(0), Vec::new());
-        while !fields.is_empty() {
+        while fields.0.first().is_some_and(|&tag| tag != REPAIRS_TAG) {
             shelves.push(ShelfMark::decode(&mut fields)?);
         }
-        Some(Self { durable_end, next_seq, open, closed, rejected_bytes, time, rules, shelves })
+        let mut edition = 0;
+        if fields.u8().is_some() {
+            (edition, closed.discarded) = (fields.u64()?, fields.u64()?);
+        }
+        Some(Self {
+            durable_end,
+            next_seq,
+            open,
+            closed,
+            rejected_bytes,
+            edition,
+            time,
+            rules,
+            shelves,
+        })
     }
 
     /// The newer sound slot, and its generation.
@@ -231,6 +260,8 @@ pub struct Save {
     pub held: Option<Vec<u8>>,
     /// Files of shelves to remove, once the progress is safe.
     pub trash: Vec<String>,
+    /// The rejections may be in a staged file, which replaces the old one once the progress is safe.
+    pub may_be_staged: bool,
 }
 
 pub struct Saved {
@@ -243,7 +274,8 @@ pub struct Saved {
 
 impl Save {
     pub(super) fn run(mut self, disk: &dyn Disk) -> Saved {
-        let progress = self.write_slot().and_then(|()| self.write_slot());
+        let progress =
+            self.write_slot().and_then(|()| self.write_slot()).and_then(|()| self.unstage(disk));
         if progress.is_ok() {
             self.trash.retain(|name| optional(disk.remove(name)).is_err());
         }
@@ -255,6 +287,14 @@ impl Save {
             disk::replace(disk, &self.owner.held(), &frames).map(drop)
         });
         Saved { generation: self.generation, progress, held, trash: self.trash }
+    }
+
+    fn unstage(&self, disk: &dyn Disk) -> io::Result<()> {
+        if !self.may_be_staged {
+            return Ok(());
+        }
+        optional(disk.rename(&self.owner.staged(self.progress.edition), &self.owner.rejected()))?;
+        disk.sync_dir()
     }
 
     fn write_slot(&mut self) -> io::Result<()> {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Mutex;
 
 use fastrand::Rng;
 use tracing::{error, info, warn};
@@ -20,8 +21,9 @@ use crate::record::Record;
 use crate::session::{CLOCK_SET_SECS, Sessions};
 use crate::time::{Now, SpoolTime, secs};
 
-/// Format 2 adds shelves to format 1, and format 3 the sessions' usage.
-pub const FORMAT_VERSION: u32 = 3;
+/// Format 2 adds shelves to format 1, format 3 the sessions' usage, and format 4 repairs.
+pub const FORMAT_VERSION: u32 = 4;
+const REPAIRED_FORMAT: u32 = 4;
 const FORMAT_PREFIX: &str = "radiam spool format ";
 /// Far enough from zero that subtracting any sane Acct-Delay-Time leaves a time.
 const CLOCK_START_MS: u64 = 1 << 39;
@@ -44,7 +46,7 @@ impl Needs {
 }
 
 /// Refuses a spool that this version cannot read. Returns its format, 0 if it is new, and its segments.
-fn check_format(disk: &dyn Disk) -> Result<(u32, Vec<Segment>), OpenError> {
+pub(super) fn check_format(disk: &dyn Disk) -> Result<(u32, Vec<Segment>), OpenError> {
     let files = disk.list()?;
     let named = files.iter().filter_map(|(name, bytes)| {
         Some(Segment {
@@ -69,7 +71,7 @@ fn check_format(disk: &dyn Disk) -> Result<(u32, Vec<Segment>), OpenError> {
 }
 
 /// The records at the log's end that no commit mark vouches for. All before them were synced.
-fn unmarked_tail(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Range<u64>> {
+pub(super) fn unmarked_tail(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Range<u64>> {
     let Some(last) = segments.last() else { return Ok(0..0) };
     let mut scanner = Scanner::whole(disk.open(&last.name.text())?, last.name.salt)?;
     let mut tail = last.name.first_seq..last.name.first_seq;
@@ -83,7 +85,10 @@ fn unmarked_tail(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Range<u64>
 }
 
 /// Those that the spool has a progress of, whether they are configured or not.
-fn known_copies(disk: &dyn Disk, segments: &[Segment]) -> io::Result<Vec<(Owner, Progress)>> {
+pub(super) fn known_copies(
+    disk: &dyn Disk,
+    segments: &[Segment],
+) -> io::Result<Vec<(Owner, Progress)>> {
     let files = disk.list()?;
     let mut owners = Vec::from_iter(files.iter().filter_map(|(name, _)| {
         Owner::of_file(name).filter(|owner| *owner != Owner::Main && owner.progress() == *name)
@@ -100,7 +105,9 @@ pub fn inspect(disk: &dyn Disk) -> Result<(u64, Vec<(Owner, Progress)>), OpenErr
     let mut all = vec![(Owner::Main, standing::peek(disk, &Owner::Main, &segments)?)];
     all.extend(known_copies(disk, &segments)?);
     let ends = all.iter().map(|(_, progress)| progress.durable_end);
-    Ok((ends.fold(unmarked_tail(disk, &segments)?.end, u64::max), all))
+    // A running gateway may have reclaimed it since, and then has saved a progress beyond it.
+    let tail = optional(unmarked_tail(disk, &segments))?;
+    Ok((ends.fold(tail.map_or(0, |tail| tail.end), u64::max), all))
 }
 
 /// Forgets a copy that has left the configuration, unless it was still owed records.
@@ -108,6 +115,8 @@ fn retire(disk: &dyn Disk, owner: &Owner, progress: &Progress, stored: u64) -> i
     // After a crash, its progress does not know of the last records.
     let pending = stored.saturating_sub(progress.next_seq) + progress.taken_up();
     if pending == 0 {
+        optional(disk.rename(&owner.staged(progress.edition), &owner.rejected()))?;
+        disk.sync_dir()?;
         optional(disk.remove(&owner.held()))?;
         return disk.remove(&owner.progress());
     }
@@ -190,18 +199,29 @@ fn resume_clock(last: SpoolTime, now: Now) -> u64 {
     (last.clock_ms + downtime_ms).max(CLOCK_START_MS)
 }
 
-fn raise_format(disk: &dyn Disk, found: u32, needs: &Needs) -> io::Result<()> {
-    if found < needs.format() {
-        let text = format!("{FORMAT_PREFIX}{}\n", needs.format());
-        disk::replace(disk, names::FORMAT, text.as_bytes())?;
+fn raise_format(disk: &dyn Disk, found: u32, needed: u32) -> io::Result<()> {
+    if found < needed {
+        disk::replace(disk, names::FORMAT, format!("{FORMAT_PREFIX}{needed}\n").as_bytes())?;
     }
     Ok(())
+}
+
+/// Must come before the first progress that tells of a requeue or a discard.
+pub(super) fn allow_repairs(disk: &dyn Disk) -> io::Result<()> {
+    raise_format_while_open(disk, REPAIRED_FORMAT)
+}
+
+/// A reload and a repair do this on different threads, and neither may undo the other's.
+fn raise_format_while_open(disk: &dyn Disk, needed: u32) -> io::Result<()> {
+    static RAISING: Mutex<()> = Mutex::new(());
+    let _alone = RAISING.lock();
+    raise_format(disk, check_format(disk).map_err(io::Error::other)?.0, needed)
 }
 
 impl Spool {
     /// For a new configuration with the same copies. This blocks.
     pub fn meet(&mut self, disk: &dyn Disk, needs: &Needs) -> io::Result<()> {
-        raise_format(disk, check_format(disk).map_err(io::Error::other)?.0, needs)?;
+        raise_format_while_open(disk, needs.format())?;
         self.space.bytes_max = needs.bytes_max;
         Ok(())
     }
@@ -216,7 +236,7 @@ impl Spool {
         now: Now,
     ) -> Result<(Self, Standing, Vec<Standing>), OpenError> {
         let (found, segments) = check_format(disk)?;
-        raise_format(disk, found, needs)?;
+        raise_format(disk, found, needs.format())?;
         for (name, _) in disk.list()?.iter().filter(|(name, _)| names::is_draft(name)) {
             disk.remove(name)?;
         }

@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::disk::{Disk, optional};
-use super::frame::{self, kind};
+use super::disk::{Disk, Handle, optional};
+use super::frame::{self, Frame, kind};
 use super::names::Owner;
 use super::scan::Scanner;
 use crate::codec::{Fields, Put};
@@ -25,6 +25,10 @@ pub struct Rejection<'a> {
 }
 
 impl<'a> Rejection<'a> {
+    pub fn of_frame(frame: Frame<'a>) -> Option<Self> {
+        Self::decode(frame.seq, frame.payload()).filter(|_| frame.kind == kind::REJECTION)
+    }
+
     fn decode(seq: u64, bytes: &'a [u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let (wall_ms, record) = (fields.u64()?, fields.bytes()?);
@@ -43,6 +47,7 @@ impl<'a> Rejection<'a> {
 #[derive(Default)]
 pub struct Filing {
     pub owner: Owner,
+    pub edition: u64,
     pub offset: u64,
     pub seqs: Vec<u64>,
     frames: Vec<u8>,
@@ -73,26 +78,31 @@ impl Filing {
         }
         frame::seal(&mut self.frames, 0);
         let name = self.owner.rejected();
-        let file = optional(disk.open(&name))?.map_or_else(|| disk.create(&name), Ok)?;
+        let file = open(disk, &self.owner, self.edition)?.map_or_else(|| disk.create(&name), Ok)?;
         file.write_all_at(&self.frames, self.offset)?;
         file.sync()?;
         disk.sync_dir()
     }
 }
 
-/// Visits the rejections within `offsets` of the file, oldest first.
+/// The file of the edition that the progress names, whether or not it has been renamed yet.
+pub fn open(disk: &dyn Disk, owner: &Owner, edition: u64) -> io::Result<Option<Handle>> {
+    match optional(disk.open(&owner.staged(edition)))? {
+        None => optional(disk.open(&owner.rejected())),
+        staged => Ok(staged),
+    }
+}
+
+/// Visits the rejections within `offsets` of the file, in the order in which they were made.
 pub fn for_each(
-    disk: &dyn Disk,
-    owner: &Owner,
+    file: Option<Handle>,
     offsets: Range<u64>,
     mut visit: impl FnMut(Rejection) -> io::Result<()>,
 ) -> io::Result<()> {
-    let Some(file) = optional(disk.open(&owner.rejected()))? else { return Ok(()) };
+    let Some(file) = file else { return Ok(()) };
     let mut scanner = Scanner::new(file, 0, offsets)?;
     while let Some(frame) = scanner.next_frame()? {
-        let rejection =
-            Rejection::decode(frame.seq, frame.payload()).filter(|_| frame.kind == kind::REJECTION);
-        rejection.map_or(Ok(()), &mut visit)?;
+        Rejection::of_frame(frame).map_or(Ok(()), &mut visit)?;
     }
     Ok(())
 }

@@ -55,6 +55,15 @@ impl Scanner {
         Ok(Frame::parse(&self.buffer[self.at - length..]))
     }
 
+    /// The next frame, and where it begins.
+    pub fn next_placed(&mut self) -> io::Result<Option<(u64, Frame<'_>)>> {
+        let Some(length) = self.next_frame()?.map(|frame| frame.bytes.len()) else {
+            return Ok(None);
+        };
+        let frame = Frame::parse(&self.buffer[self.at - length..]);
+        Ok(frame.map(|frame| (self.position() - length as u64, frame)))
+    }
+
     fn fill(&mut self) -> io::Result<()> {
         self.buffer.drain(..self.at);
         (self.offset, self.at) = (self.position(), 0);

@@ -7,11 +7,11 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 
-use super::disk::{self, Disk};
+use super::disk::{self, Disk, optional};
 use super::frame::{self, Frame, kind};
 use super::job::Job;
-use super::names::SegmentName;
-use super::progress::{Home, Open, ShelfKey, ShelfMark};
+use super::names::{Owner, SegmentName};
+use super::progress::{Home, Open, Progress, ShelfKey, ShelfMark};
 use super::read::{CHUNK_BYTES, Chunk, Item, Position, Read, Reader};
 use super::scan::Scanner;
 use crate::codec::{Fields, Put};
@@ -61,7 +61,7 @@ pub struct Shelf {
     seqs: Range<u64>,
 }
 
-fn split(payload: &[u8]) -> Option<(u64, &[u8])> {
+pub(super) fn split(payload: &[u8]) -> Option<(u64, &[u8])> {
     let mut fields = Fields(payload);
     Some((fields.u64()?, fields.0))
 }
@@ -107,13 +107,32 @@ impl Shelf {
     pub(super) fn for_each_kept(
         &self,
         disk: &dyn Disk,
+        visit: impl FnMut(u64, &[u8], Home),
+    ) -> io::Result<()> {
+        self.for_each_of(self.kept_from..self.unread.start, disk, visit)
+    }
+
+    /// Visits up to `count` of the last records that wait in its files. This blocks.
+    pub fn for_each_newest(
+        &self,
+        count: u64,
+        disk: &dyn Disk,
+        visit: impl FnMut(u64, &[u8], Home),
+    ) -> io::Result<()> {
+        let first = self.unread.end.saturating_sub(count).max(self.unread.start);
+        self.for_each_of(first..self.unread.end, disk, visit)
+    }
+
+    fn for_each_of(
+        &self,
+        indices: Range<u64>,
+        disk: &dyn Disk,
         mut visit: impl FnMut(u64, &[u8], Home),
     ) -> io::Result<()> {
-        let (mut index, mut hint) = (self.kept_from, None);
-        while index < self.unread.start {
+        let (mut index, mut hint) = (indices.start, None);
+        while index < indices.end {
             let chunk =
-                read_from(self.id, &self.files, index..self.unread.start, hint, CHUNK_BYTES)
-                    .run(disk)?;
+                read_from(self.id, &self.files, index..indices.end, hint, CHUNK_BYTES).run(disk)?;
             let mut frames = &chunk.frames[..];
             while let Some(frame) = Frame::parse(frames) {
                 if let Some((seq, record)) = split(frame.payload()) {
@@ -286,10 +305,24 @@ pub(super) fn list(disk: &dyn Disk) -> io::Result<Vec<(SegmentName, u64)>> {
     Ok(files)
 }
 
+/// The same, less those that the progress of a copy names.
+pub(super) fn list_of_main(disk: &dyn Disk) -> io::Result<Vec<(SegmentName, u64)>> {
+    let mut files = list(disk)?;
+    for (name, _) in disk.list()? {
+        if Owner::of_file(&name).is_some_and(|own| own != Owner::Main && own.progress() == name)
+            && let Some(file) = optional(disk.open(&name))?
+            && let Some((_, progress)) = Progress::load(&file)?
+        {
+            files.retain(|(name, _)| progress.shelves.iter().all(|mark| mark.id != name.tag()));
+        }
+    }
+    Ok(files)
+}
+
 /// For want of their marks: shelves with every record in their files that is below `next_seq`.
 pub(super) fn guess_marks(disk: &dyn Disk, next_seq: u64) -> io::Result<Vec<ShelfMark>> {
     let mut marks = Vec::new();
-    for files in list(disk)?.chunk_by(|a, b| a.0.tag() == b.0.tag()) {
+    for files in list_of_main(disk)?.chunk_by(|a, b| a.0.tag() == b.0.tag()) {
         let first = files[0].0;
         let mut unread = first.first_seq..first.first_seq;
         for (name, _) in files {

@@ -8,8 +8,9 @@ use tracing::error;
 use super::disk::{Disk, Handle, optional};
 use super::frame::Frame;
 use super::log::{Log, Segment};
-use super::names::Owner;
+use super::names::{Owner, SegmentName};
 use super::progress::{Closed, Home, Open, Progress};
+use super::rejected;
 use super::scan::Scanner;
 use super::shelf::{self, Shelf};
 
@@ -22,10 +23,12 @@ pub struct Standing {
     pub open: Vec<Open>,
     pub shelves: Vec<Shelf>,
     pub has_held_file: bool,
+    /// The file of rejections has yet to get its usual name.
+    pub is_staged: bool,
 }
 
 /// Returns whether there is a file of held records.
-fn for_each_held(
+pub(super) fn for_each_held(
     disk: &dyn Disk,
     owner: &Owner,
     mut visit: impl FnMut(u64, &[u8]),
@@ -38,8 +41,8 @@ fn for_each_held(
     Ok(true)
 }
 
-fn rejected_file_bytes(disk: &dyn Disk, owner: &Owner) -> io::Result<u64> {
-    optional(disk.open(&owner.rejected()))?.map_or(Ok(0), |file| file.size())
+fn rejected_file_bytes(disk: &dyn Disk, owner: &Owner, edition: u64) -> io::Result<u64> {
+    rejected::open(disk, owner, edition)?.map_or(Ok(0), |file| file.size())
 }
 
 /// Without its progress, a destination is sent everything that is still there.
@@ -48,7 +51,7 @@ fn guess_progress(disk: &dyn Disk, owner: &Owner, segments: &[Segment]) -> io::R
     let mut progress = Progress {
         durable_end: next_seq,
         next_seq,
-        rejected_bytes: rejected_file_bytes(disk, owner)?,
+        rejected_bytes: rejected_file_bytes(disk, owner, 0)?,
         shelves: if *owner == Owner::Main {
             shelf::guess_marks(disk, next_seq)?
         } else {
@@ -79,7 +82,7 @@ pub(super) fn begin(disk: &dyn Disk, owner: &Owner, first_seq: u64) -> io::Resul
         durable_end: first_seq,
         next_seq: first_seq,
         closed: Closed { left_out: first_seq, ..Closed::default() },
-        rejected_bytes: rejected_file_bytes(disk, owner)?,
+        rejected_bytes: rejected_file_bytes(disk, owner, 0)?,
         ..Progress::default()
     };
     progress.create(disk, owner).map(drop)
@@ -105,8 +108,18 @@ impl Standing {
             let progress = guess_progress(disk, &owner, segments)?;
             (progress.create(disk, &owner)?, 1, progress)
         };
+        let mut is_staged = false;
+        for (name, _) in disk.list()? {
+            match Owner::of_staged(&name).filter(|(own, _)| *own == owner) {
+                Some((_, edition)) if edition == progress.edition => is_staged = true,
+                // A requeue or a discard was cut short, and never took effect.
+                Some(_) => disk.remove(&name)?,
+                None => {}
+            }
+        }
         // The operator may have deleted the rejections to make room.
-        progress.rejected_bytes = progress.rejected_bytes.min(rejected_file_bytes(disk, &owner)?);
+        progress.rejected_bytes =
+            progress.rejected_bytes.min(rejected_file_bytes(disk, &owner, progress.edition)?);
         Ok(Self {
             owner,
             file,
@@ -115,6 +128,7 @@ impl Standing {
             open: Vec::new(),
             shelves: Vec::new(),
             has_held_file: false,
+            is_staged,
         })
     }
 
@@ -122,8 +136,13 @@ impl Standing {
     pub(super) fn load(&mut self, disk: &dyn Disk, log: &Log) -> io::Result<()> {
         let marks = std::mem::take(&mut self.progress.shelves);
         let open = std::mem::take(&mut self.progress.open);
-        // A copy has one flow, and so no shelves.
-        let own_files = if self.owner == Owner::Main { shelf::list(disk)? } else { Vec::new() };
+        // A copy has one flow, and so no shelves but those of requeued records.
+        let own_files = if self.owner == Owner::Main {
+            shelf::list_of_main(disk)?
+        } else {
+            let is_own = |name: SegmentName| marks.iter().any(|mark| mark.id == name.tag());
+            shelf::list(disk)?.into_iter().filter(|file| is_own(file.0)).collect()
+        };
         let (files, unmarked): (Vec<_>, Vec<_>) = own_files.into_iter().partition(|(name, _)| {
             marks.iter().any(|mark| mark.id == name.tag() && name.first_seq < mark.unread.end)
         });

@@ -31,7 +31,7 @@ fn radius_copy(addresses: &[SocketAddr], options: &str) -> String {
 fn assert_copy_settles(gateway: &Gateway, delivered: usize, rejected: usize, left_out: usize) {
     let wanted = json!({
         "stored": delivered + rejected + left_out, "delivered": delivered, "rejected": rejected,
-        "pending": 0, "left_out": left_out, "lost": 0,
+        "pending": 0, "left_out": left_out, "lost": 0, "discarded": 0,
     });
     gateway.await_status("/destinations/1/ledger", wanted);
 }

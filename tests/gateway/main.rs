@@ -14,6 +14,7 @@ mod mappings;
 mod peers;
 mod profiles;
 mod radius;
+mod repair;
 mod replies;
 mod restart;
 mod routing;

@@ -159,7 +159,7 @@ impl Judge {
     }
 
     pub fn see_ledger(&self, ledger: Ledger) -> Verdict {
-        let Ledger { stored, delivered, pending, rejected, left_out, lost } = ledger;
+        let Ledger { stored, delivered, pending, rejected, left_out, lost, .. } = ledger;
         ensure!(
             stored == delivered + pending + rejected + left_out + lost,
             "the ledger does not balance: {ledger:?}"
@@ -182,7 +182,8 @@ impl Judge {
     ) -> Verdict {
         let (owner, progress) = inspect(disk).unwrap().1.remove(0);
         let (mut kept, mut kept_count) = (HashSet::new(), 0);
-        rejected::for_each(disk, &owner, 0..progress.rejected_bytes, |rejection| {
+        let file = rejected::open(disk, &owner, progress.edition).unwrap();
+        rejected::for_each(file, 0..progress.rejected_bytes, |rejection| {
             let record = Record::decode(rejection.seq, rejection.record).unwrap();
             let id = str::from_utf8(record.packet.attributes().first(CONNECT_INFO).unwrap())
                 .unwrap()

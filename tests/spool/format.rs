@@ -34,7 +34,7 @@ fn check_sample(sample: &Path) -> String {
     let mut rig = Rig::open(dir.path()).unwrap();
     assert_eq!(
         rig.engine.ledger(),
-        Ledger { stored: 911, delivered: 899, pending: 11, rejected: 1, left_out: 0, lost: 0 }
+        Ledger { stored: 911, delivered: 899, pending: 11, rejected: 1, ..Ledger::default() }
     );
     let pending = rig.drain();
     assert_eq!(numbers(&pending), (900..910).chain([EVENTS]).collect::<Vec<_>>());
@@ -46,7 +46,8 @@ fn check_sample(sample: &Path) -> String {
 
     let mut reasons = Vec::new();
     let disk = radiam::spool::disk::Directory::read_only(dir.path()).unwrap();
-    radiam::spool::rejected::for_each(&disk, &Default::default(), 0..u64::MAX, |rejection| {
+    let file = radiam::spool::rejected::open(&disk, &Default::default(), 0).unwrap();
+    radiam::spool::rejected::for_each(file, 0..u64::MAX, |rejection| {
         reasons.push((
             rejection.seq,
             radiam::diameter::Message::parse(rejection.answer).unwrap().result_code(),
@@ -146,7 +147,7 @@ fn a_spool_of_format_3_opens_whole() {
 
 #[test]
 fn a_spool_of_a_newer_or_unknown_format_is_refused_untouched() {
-    for text in [Some("radiam spool format 4\n"), Some("something else\n"), None] {
+    for text in [Some("radiam spool format 5\n"), Some("something else\n"), None] {
         let dir = tempdir().unwrap();
         Rig::open(dir.path()).unwrap().send(0..10);
         fs::write(dir.path().join("sessions.tmp"), "a draft, which opening would remove").unwrap();
@@ -158,7 +159,7 @@ fn a_spool_of_a_newer_or_unknown_format_is_refused_untouched() {
                 assert_eq!(text, Some(&*format!("radiam spool format {version}\n")))
             }
             error => assert!(
-                matches!(error, OpenError::NoFormat) && text != Some("radiam spool format 4\n"),
+                matches!(error, OpenError::NoFormat) && text != Some("radiam spool format 5\n"),
                 "{error}"
             ),
         }

@@ -7,8 +7,12 @@ mod format;
 mod outage;
 mod overload;
 mod realms;
+mod repair;
 mod rig;
 mod shelves;
+#[allow(dead_code)]
+#[path = "../simulation/disk.rs"]
+mod simulated;
 
 use std::time::Duration;
 

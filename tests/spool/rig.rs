@@ -16,7 +16,7 @@ use radiam::gateway::intake::{self, Intake};
 use radiam::radius::authenticator::ZEROS;
 use radiam::radius::{PacketWriter, Secret, attr, code, status};
 use radiam::spool::OpenError;
-use radiam::spool::disk::Directory;
+use radiam::spool::disk::{Directory, Disk};
 use radiam::time::Now;
 
 const CONFIG: &str = "
@@ -68,7 +68,7 @@ pub struct Rig {
     /// The realm of the user of record `n`.
     pub realm: Option<fn(u32) -> String>,
     config: Arc<Config>,
-    disk: Directory,
+    pub disk: Box<dyn Disk>,
     pub now: Now,
 }
 
@@ -87,15 +87,23 @@ impl Rig {
         more: &str,
         change: impl FnOnce(&mut Config),
     ) -> Result<Self, OpenError> {
+        Self::open_on(Box::new(Directory::lock(dir)?), more, change)
+    }
+
+    pub fn open_on(
+        disk: Box<dyn Disk>,
+        more: &str,
+        change: impl FnOnce(&mut Config),
+    ) -> Result<Self, OpenError> {
         let peers = if more.contains("peers:") { "" } else { PEERS };
         let mut config =
             Config::parse(Path::new("rig.yaml"), &format!("{CONFIG}{peers}{more}")).unwrap();
         // Segments of 256KiB.
         config.spool.bytes_max = 4 << 20;
         change(&mut config);
-        let (config, disk) = (Arc::new(config), Directory::lock(dir)?);
+        let config = Arc::new(config);
         let now = Now { uptime: Duration::ZERO, wall_ms: u64::from(WALL_SECS) * 1000 };
-        let engine = Engine::open(config.clone(), &disk, fastrand::Rng::new(), now)?;
+        let engine = Engine::open(config.clone(), &*disk, fastrand::Rng::new(), now)?;
         Ok(Self {
             engine,
             server: None,
@@ -151,7 +159,7 @@ impl Rig {
                 }
             }
             for job in output.jobs {
-                self.engine.handle_done(job.run(&self.disk), self.now);
+                self.engine.handle_done(job.run(&*self.disk), self.now);
             }
             for (peer, command) in output.links {
                 for event in self.serve(peer, command) {

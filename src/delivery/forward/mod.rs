@@ -189,6 +189,7 @@ impl Forwarder {
             self.check_timers(turn);
         }
         self.books.advance(&mut self.backlog, spool, turn, jobs);
+        self.backlog.sorting.withdrawn.clear();
         for (index, server) in self.servers.iter_mut().enumerate() {
             links.extend(server.poll_command(turn).map(|command| (index, command)));
         }
