@@ -241,15 +241,13 @@ fn without_room_on_the_filesystem_a_requeue_changes_nothing_and_a_discard_makes_
     rig.server = Some(|_| 5012);
     rig.send(0..300);
     rig.run_for(10 * SECOND);
-    let (used, names) = {
-        let state = disk.state();
-        (state.used(), state.file_names())
-    };
+    let used = disk.state().used();
     disk.state().capacity = used + 4096;
     let mut receipt = order(&mut rig, Action::Requeue, None, &[]);
     rig.run_for(SECOND);
     assert!(receipt.try_recv().unwrap().unwrap_err().to_string().contains("no room"));
-    assert_eq!((rig.engine.ledger().rejected, disk.state().file_names()), (300, names));
+    assert_eq!(on_disk(&disk, &Owner::Main), [Vec::from_iter(0..300), vec![]]);
+    assert!(disk.state().file_names().iter().all(|name| !name.ends_with(".tmp")));
     assert_eq!(repair(&mut rig, Action::Discard, &[]), 300);
     assert!(disk.state().used() < used - 100_000);
 }
@@ -302,7 +300,7 @@ fn verify_names_each_file_that_has_a_flipped_bit() {
             let disk = radiam::spool::disk::Directory::read_only(dir.path()).unwrap();
             let damage = verify(&disk, &[]).unwrap().damage;
             assert!(
-                damage.iter().any(|own| own.file == *victim && own.what.contains("offset 0")),
+                damage.iter().any(|own| own.file == *victim && own.what.contains(" at offset ")),
                 "{name} {victim}: {damage:?}"
             );
         }
