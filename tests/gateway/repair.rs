@@ -169,3 +169,35 @@ fn an_exported_detail_file_translates_to_what_the_gateway_sends() {
         (json!("0x00ff"), json!("2025-03-04T09:05:01Z"))
     );
 }
+
+#[test]
+fn a_requeued_record_outlives_a_crash_and_new_routes_and_is_not_answered_early() {
+    let setup = Setup { radius: "reply: delivered", ..Setup::default() };
+    let mut rig = Rig::with(setup);
+    rig.server.on_acr(|acr| match acr.record_type() {
+        record_type::START => refuse(acr),
+        _ => Reaction::Serve,
+    });
+    let request = rig.nas.send(&start_of("ann@far.example").at(now()));
+    let first = rig.next_acr();
+    rig.forward(&Record::stop("ann@far.example", 9));
+    rig.server.on_acr(|acr| match acr.record_type() {
+        record_type::START => Reaction::Send(acr.answer(4002, &[])),
+        _ => Reaction::Serve,
+    });
+    rig.gateway.command(&["spool", "requeue", "--all"]);
+    rig.crash();
+    rig.nas.send_bytes(&request);
+    rig.nas.assert_unanswered();
+    rig.nas.account(&Record::stop("bob", 9));
+
+    let routed = Setup { routes: "{name: all, realm_from_user: true}", ..setup };
+    routed.write(rig.gateway.folder(), &[rig.server.address]);
+    rig.gateway.command(&["reload"]);
+    rig.server.heal();
+    rig.gateway.assert_settles(3, 0);
+    let last = rig.server.requests(command::ACCOUNTING).pop().unwrap();
+    assert_eq!((last.identity(), last.end_to_end), (first.identity(), first.end_to_end));
+    assert_eq!(last.text(avp::DESTINATION_REALM), Some("far.example"));
+    rig.nas.exchange(&request);
+}
