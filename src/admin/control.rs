@@ -37,6 +37,7 @@ pub enum Command {
     Reload,
     Trace { subject: Subject, json: bool },
     Sessions(Subject),
+    Repair(Box<crate::delivery::Order>),
 }
 
 /// A socket's path may have only 107 bytes, so it is reached through the open folder.
@@ -114,6 +115,7 @@ async fn converse(
         Command::Status => answers.send(&gateway.status().await?).await,
         Command::Trace { subject, json } => inspect::trace(subject, json, gateway, answers).await,
         Command::Sessions(subject) => inspect::sessions(subject, gateway, answers).await,
+        Command::Repair(order) => super::repair::serve(*order, &gateway, &mut answers).await,
         Command::Reload => match reloader?.reload().await {
             Ok(file) => answers.send(&json!({"file": file.to_string_lossy()})).await,
             Err(cause) => {

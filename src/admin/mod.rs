@@ -2,3 +2,4 @@
 
 pub mod control;
 mod inspect;
+mod repair;

@@ -190,6 +190,9 @@ impl Destination {
                 if self.tap.is_on() {
                     self.tap.step(&pending.record.payload, None, trace::Step::LeftOut, now);
                 }
+                if pending.is_in_doubt {
+                    self.refusals.forget(&pending.record.payload);
+                }
                 self.books.closed.left_out += 1;
                 self.backlog.queue.close(seq, now);
                 self.news.push((seq, News::Closed));

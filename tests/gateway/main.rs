@@ -16,6 +16,7 @@ mod peers;
 mod profiles;
 mod radius;
 mod reload;
+mod repair;
 mod replies;
 mod restart;
 mod routing;
