@@ -3,8 +3,12 @@
 mod check;
 mod demo;
 mod files;
+mod health;
 mod import;
+mod init;
 mod load;
+mod manual;
+mod notify;
 mod reload;
 mod replay;
 mod run;
@@ -33,6 +37,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Init(init::Args),
     /// Run the gateway
     Run(ConfigFile),
     /// Show the gateway at work, with a Diameter server and NASes of its own on loopback
@@ -55,6 +60,14 @@ enum Command {
     Import(import::Args),
     Sink(sink::Args),
     Load(load::Args),
+    /// Exit 0 if the gateway runs and can store a record, and 1 if not
+    Health(ConfigFile),
+    /// Print the completion script for a shell
+    Completions {
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page; read it with `radiam man | man -l -`
+    Man,
 }
 
 #[derive(clap::Args)]
@@ -78,6 +91,10 @@ pub fn main() -> ExitCode {
         Command::Import(args) => import::run(args),
         Command::Sink(args) => sink::run(args),
         Command::Load(args) => load::run(args),
+        Command::Init(args) => init::run(args),
+        Command::Health(file) => health::run(&file.path),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man => manual::man(),
     };
     outcome.unwrap_or_else(|error| {
         if error

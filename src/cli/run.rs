@@ -20,7 +20,7 @@ pub fn run(file: &Path) -> Outcome {
         let _context = runtime.enter();
         // With a handler, a limit on file size makes a write fail, and does not end the process.
         drop(signal(SignalKind::from_raw(Signal::SIGXFSZ as i32))?);
-        (stop_signal()?, signal(SignalKind::hangup())?)
+        (super::notify::around(stop_signal()?), signal(SignalKind::hangup())?)
     };
     let daemon = Daemon::open(config)?;
     if daemon.has_small_buffers() {

@@ -17,6 +17,7 @@ mod radius;
 mod replies;
 mod restart;
 mod routing;
+mod shipping;
 mod storage;
 mod streams;
 mod transports;

@@ -60,6 +60,8 @@ fn refuse_and_recover(setup: Setup, limit: &str, bytes_max: u64) {
     let mut rig = Rig::around(Server::down(), setup);
     let mut fleet = fill(&rig, "/radius/not_stored");
     assert_eq!(rig.gateway.status()["spool"]["health"], "full");
+    let (code, health) = gateway::radiam(rig.gateway.folder(), &["health"]);
+    assert!(code == Some(1) && health.stderr().contains("the spool is full"));
     let bytes = bytes_in(&rig.gateway.spool);
     assert!((bytes_max * 3 / 4..=bytes_max).contains(&bytes), "{bytes}");
     assert!(rig.gateway.await_log("the spool is full").contains(limit));

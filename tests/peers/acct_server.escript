@@ -11,6 +11,9 @@
 -define(REALM, "example.net").
 
 main([Port]) ->
+    main([Port, "127.0.0.1"]);
+main([Port, Host]) ->
+    {ok, Address} = inet:getaddr(Host, inet),
     ok = logger:remove_handler(default),
     ok = logger:add_handler(default, logger_std_h, #{config => #{type => standard_error}}),
     ok = io:setopts([{encoding, unicode}]),
@@ -31,7 +34,7 @@ main([Port]) ->
     {ok, Ref} = diameter:add_transport(?MODULE, {listen, [
         {transport_module, diameter_tcp},
         {transport_config, [
-            {ip, {127, 0, 0, 1}},
+            {ip, Address},
             {port, list_to_integer(Port)},
             {reuseaddr, true},
             {message_cb, {?MODULE, once_open, []}}
@@ -44,7 +47,7 @@ main([Port]) ->
     io:put_chars("ready\n"),
     await_end_of_input();
 main(_) ->
-    fail("usage: acct_server.escript PORT").
+    fail("usage: acct_server.escript PORT [HOST]").
 
 fail(Message) ->
     io:put_chars(standard_error, [Message, $\n]),
@@ -90,7 +93,10 @@ in_order(Request) ->
     {Pid, Monitor} = spawn_monitor(diameter_traffic, request, [Request]),
     receive {'DOWN', Monitor, process, Pid, _} -> Pid end.
 
-admit(_, #diameter_caps{origin_host = {_, <<"gw.example.net">>}, origin_realm = {_, <<?REALM>>}}) -> ok;
+admit(_, #diameter_caps{origin_host = {_, Host}, origin_realm = {_, <<?REALM>>}}) when
+    Host == <<"gw.example.net">>; Host == <<"relay.example.net">>
+->
+    ok;
 admit(_, _) -> unknown.
 
 peer_up(_, _, State) -> State.

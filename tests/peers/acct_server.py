@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import os
+import socket
 import sys
 import time
 from datetime import UTC, datetime
@@ -98,10 +99,15 @@ def main() -> None:
     parser.add_argument("port", type=int)
     parser.add_argument("--name", default="python.example.net", help="its Origin-Host")
     parser.add_argument("--redirect-to", metavar="URI", help="answer every ACR with 3006")
+    parser.add_argument("--address", default="127.0.0.1", help="the host to listen on")
+    parser.add_argument("--accept-repeats", action="store_true", help="answer a resend with 2001")
     options = parser.parse_args()
     logging.basicConfig(level=logging.ERROR)
     keep_avps_as_received()
-    node = Node(options.name, "example.net", ["127.0.0.1"], tcp_port=options.port)
+    address = socket.gethostbyname(options.address)
+    node = Node(options.name, "example.net", [address], tcp_port=options.port)
+    if options.accept_repeats:
+        node.retransmit_queue_size = 0
     peers = [node.add_peer(f"aaa://{name}.example.net", "example.net") for name in ("gw", "relay")]
     application = Accounting(BASE_ACCOUNTING, is_acct_application=True)
     application.redirect_to = options.redirect_to
