@@ -6,12 +6,16 @@ ARG BASE_IMAGE=debian:bookworm-slim
 FROM ${RUST_IMAGE} AS build
 # A binary under dist/, to take instead of building one.
 ARG BINARY=
+# A test finds the stages that it left behind by this.
+LABEL radiam.binary=$BINARY
 WORKDIR /src
 COPY . .
 RUN if [ -n "$BINARY" ]; then install -D "$BINARY" /out/bin/radiam; \
     else cargo install --locked --path . --root /out && strip /out/bin/radiam; fi
 
 FROM ${BASE_IMAGE} AS files
+ARG BINARY=
+LABEL radiam.binary=$BINARY
 COPY --from=build /out/bin/radiam /image/usr/bin/radiam
 RUN /image/usr/bin/radiam --version \
     && cp -L --parents $(ldd /image/usr/bin/radiam | grep -o '/[^ ]*') /image \

@@ -8,7 +8,7 @@ import unittest
 from collections import Counter
 from datetime import UTC, datetime
 
-from rig import ROOT, run, succeeds, wait_for
+from rig import BINARY, ROOT, run, succeeds, wait_for
 
 SERVICES = ["nas", "radiam", "relay", "python", "erlang"]
 RECORD_TYPES = {"Start": 2, "Interim-Update": 3, "Stop": 4}
@@ -47,9 +47,14 @@ class Bed:
     def held(self):
         return self.records("python") + self.records("erlang")
 
+    def status(self):
+        return json.loads(run("docker", "exec", self.ids["radiam"], "radiam", "status", "--json"))
+
     def ledger(self):
-        status = run("docker", "exec", self.ids["radiam"], "radiam", "status", "--json")
-        return json.loads(status)["ledger"]
+        return self.status()["ledger"]
+
+    def relay_state(self):
+        return self.status()["destinations"][0]["peers"][0]["state"]
 
     def await_new_records(self, *services):
         for service in services:
@@ -129,7 +134,7 @@ def compare(sent, held):
         key = session, _ = avps["Acct-Session-Id"], avps["Accounting-Record-Number"]
         session_id = avps.pop("Session-Id")
         # The relay adds the first, and the second grows while a record waits.
-        assert avps.pop("Route-Record") == "gw.example.net"
+        assert avps.pop("Route-Record") in ("gw.example.net", b"gw.example.net".hex()), acr
         avps.pop("Acct-Delay-Time", None)
         assert key in expected, f"never sent: {avps}"
         assert avps == expected[key], f"changed: {avps} from {expected[key]}"
@@ -155,6 +160,8 @@ def altered(acr, name, change):
 class Compose(unittest.TestCase):
     def test_the_servers_hold_what_the_nas_sent(self):
         bed = Bed()
+        stages = f"label=radiam.binary={BINARY}"
+        self.addCleanup(run, "docker", "image", "prune", "--force", "--filter", stages)
         self.addCleanup(bed.compose, "down", "--volumes", "--rmi", "local", "--timeout", "0")
         bed.compose("build")
         try:
@@ -185,6 +192,8 @@ class Compose(unittest.TestCase):
 
         print("Cutting the network", flush=True)
         bed.cut_until_backlog()
+        # TCP would ride out a shorter cut.
+        wait_for("the connection is given up", lambda: bed.relay_state() in ("down", "connecting"))
         bed.link("connect")
         bed.await_catching_up()
 
