@@ -12,6 +12,8 @@ from rig import BINARY, ROOT, run, succeeds, wait_for
 
 SERVICES = ["nas", "radiam", "relay", "python", "erlang"]
 RECORD_TYPES = {"Start": 2, "Interim-Update": 3, "Stop": 4}
+# Of the Diameter hop, and not of the record.
+OC_SUPPORTED_FEATURES = 621
 # How many records must move before the next step.
 SOME = 20
 
@@ -129,8 +131,9 @@ def compare(sent, held):
 
     session_ids, end_to_ends, unflagged = {}, {}, Counter()
     for acr in held:
-        avps = {avp["name"]: avp["value"] for avp in acr["avps"]}
-        assert not acr["errors"] and len(avps) == len(acr["avps"]), f"malformed: {acr}"
+        own = [avp for avp in acr["avps"] if avp["code"] != OC_SUPPORTED_FEATURES]
+        avps = {avp["name"]: avp["value"] for avp in own}
+        assert not acr["errors"] and len(avps) == len(own), f"malformed: {acr}"
         key = session, _ = avps["Acct-Session-Id"], avps["Accounting-Record-Number"]
         session_id = avps.pop("Session-Id")
         # The relay adds the first, and the second grows while a record waits.
