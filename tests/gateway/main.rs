@@ -20,6 +20,7 @@ mod repair;
 mod replies;
 mod restart;
 mod routing;
+mod shipping;
 mod storage;
 mod streams;
 mod transports;
