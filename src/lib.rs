@@ -12,6 +12,7 @@ pub mod dictionary;
 pub mod dry_run;
 pub mod formats;
 pub mod gateway;
+pub mod histogram;
 pub mod import;
 pub mod input;
 pub mod load;

@@ -1,3 +1,4 @@
 //! What an operator can ask of the running gateway.
 
 pub mod control;
+pub mod http;

@@ -11,8 +11,10 @@ use crate::admin::control;
 use crate::config;
 use crate::delivery::Ledger;
 use crate::gateway::daemon::StartError;
+use crate::gateway::verdict::{State, Verdict, records};
 use crate::spool::disk::Directory;
 use crate::spool::{self, OpenError};
+use crate::text::span;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,7 +47,11 @@ fn read(dir: &Path) -> Result<Value, OpenError> {
         let ledger = Ledger::new(stored, progress.next_seq, progress.taken_up(), progress.closed);
         json!({"name": owner.name(), "ledger": ledger})
     }));
-    Ok(json!({"running": false, "ledger": destinations[0]["ledger"], "destinations": destinations}))
+    let ledger = &destinations[0]["ledger"];
+    let pending = records(ledger["pending"].as_u64().unwrap_or(0));
+    let summary = format!("the gateway is not running; {pending} waiting");
+    let flow = Verdict { state: State::Stopped, summary };
+    Ok(json!({"running": false, "flow": flow, "ledger": ledger, "destinations": destinations}))
 }
 
 fn text(value: &Value) -> &str {
@@ -70,20 +76,37 @@ fn counts(object: &Value, keys: &[&str], always: usize) -> String {
 
 const LEDGER: [&str; 6] = ["stored", "delivered", "pending", "rejected", "left_out", "lost"];
 
+/// A number of seconds between two texts, or nothing if there is none.
+fn timed(before: &str, seconds: &Value, after: &str) -> String {
+    seconds.as_u64().map_or(String::new(), |seconds| format!("{before}{}{after}", span(seconds)))
+}
+
 fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
+    // A gateway that has not been restarted since an upgrade may give no verdict.
+    if let Some(state) = status["flow"]["state"].as_str() {
+        writeln!(out, "{:9} {}", state.to_uppercase(), text(&status["flow"]["summary"]))?;
+    }
     let ledger = counts(&status["ledger"], &LEDGER, 4);
     if status["running"] != true {
         writeln!(out, "gateway   not running\nledger    {ledger}")?;
         return describe_copies(status, out);
     }
-    writeln!(out, "gateway   running for {} s\nledger    {ledger}", status["uptime_seconds"])?;
+    let uptime = timed(" for ", &status["uptime_seconds"], "");
+    let page = status["admin"]["listen"].as_str().map(|address| format!("; http://{address}/"));
+    writeln!(out, "gateway   running{uptime}{}\nledger    {ledger}", page.unwrap_or_default())?;
+    let pending = records(status["ledger"]["pending"].as_u64().unwrap_or(0));
+    let age = timed(", the oldest for ", &status["backlog"]["oldest_seconds"], "");
+    writeln!(out, "backlog   {pending} waiting{age}")?;
+    describe_rejections(&status["destinations"][0], "", out)?;
     if let Some(cause) = status["reload"]["last_error"].as_str() {
         writeln!(out, "reload    failed: {cause}")?;
     }
     let (spool, radius) = (&status["spool"], &status["radius"]);
     let [used, max] = ["log_bytes", "log_bytes_max"]
         .map(|key| indicatif::BinaryBytes(spool[key].as_u64().unwrap_or(0)));
-    writeln!(out, "spool     {}: {used} of {max}", text(&spool["health"]).replace('_', " "))?;
+    let forecast = timed("; full in ", &spool["full_in_seconds"], " at the last minute's rate");
+    let health = text(&spool["health"]).replace('_', " ");
+    writeln!(out, "spool     {health}: {used} of {max}{forecast}")?;
     let keys = [
         "remembered",
         "expired",
@@ -123,7 +146,34 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
     describe_routes(&status["destinations"][0], out)?;
     describe_peers(&status["destinations"][0], "", out)?;
     describe_copies(status, out)?;
-    describe_clients(status, out)
+    describe_clients(status, out)?;
+    describe_unknown_sources(radius, out)
+}
+
+fn describe_rejections(destination: &Value, prefix: &str, out: &mut impl Write) -> io::Result<()> {
+    for reason in items(&destination["rejections"]) {
+        let count = records(reason["records"].as_u64().unwrap_or(0));
+        writeln!(out, "rejected  {prefix}{count}: {}", text(&reason["reason"]))?;
+    }
+    Ok(())
+}
+
+fn describe_unknown_sources(radius: &Value, out: &mut impl Write) -> io::Result<()> {
+    const SOURCES_MAX: usize = 5;
+    let mut sources = items(&radius["unknown_sources"]);
+    for source in sources.by_ref().take(SOURCES_MAX) {
+        let last = timed("; last packet ", &source["last_packet_seconds"], " ago");
+        writeln!(
+            out,
+            "unknown   {}: {} packets{last}",
+            text(&source["address"]),
+            source["packets"]
+        )?;
+    }
+    match sources.count() {
+        0 => Ok(()),
+        more => writeln!(out, "unknown   and {more} more, none busier; --json lists them"),
+    }
 }
 
 fn describe_clients(status: &Value, out: &mut impl Write) -> io::Result<()> {
@@ -139,9 +189,14 @@ fn describe_clients(status: &Value, out: &mut impl Write) -> io::Result<()> {
     for client in clients.iter().take(CLIENTS_MAX) {
         writeln!(
             out,
-            "client    {}: {}",
+            "client    {}: {}{}{}",
             text(&client["name"]),
-            counts(client, &["requests", "duplicates", "discarded", "previous_secret"], 1)
+            counts(client, &["requests", "duplicates", "discarded", "previous_secret"], 1),
+            timed("; last packet ", &client["last_packet_seconds"], " ago"),
+            client["last_discard"].as_str().map_or(String::new(), |reason| format!(
+                "; last discard: {}",
+                reason.replace('_', " ")
+            )),
         )?;
     }
     if let Some(more @ 1..) = clients.len().checked_sub(CLIENTS_MAX) {
@@ -155,7 +210,9 @@ fn describe_copies(status: &Value, out: &mut impl Write) -> io::Result<()> {
         let name = text(&copy["name"]);
         let rejection = copy["routes"][0]["last_rejection"].as_str();
         let note = rejection.map_or(String::new(), |reason| format!("; last rejection: {reason}"));
-        writeln!(out, "copy      {name}: {}{note}", counts(&copy["ledger"], &LEDGER[1..], 3))?;
+        let age = timed("; the oldest has waited ", &copy["backlog"]["oldest_seconds"], "");
+        writeln!(out, "copy      {name}: {}{age}{note}", counts(&copy["ledger"], &LEDGER[1..], 3))?;
+        describe_rejections(copy, &format!("{name}: "), out)?;
         describe_peers(copy, &format!("{name}/"), out)?;
     }
     Ok(())
@@ -168,11 +225,16 @@ fn describe_peers(destination: &Value, prefix: &str, out: &mut impl Write) -> io
             &["requests", "in_flight", "errors", "redirects", "timeouts", "stray_answers"],
             1,
         );
-        let cause = peer["last_error"].as_str().filter(|_| peer["state"] != "open");
-        let cause = cause.map_or(String::new(), |cause| format!(" ({cause})"));
+        let (cause, earlier) = match peer["last_error"].as_str() {
+            None => Default::default(),
+            Some(cause) if peer["state"] == "open" => {
+                (String::new(), format!("; last error: {cause}"))
+            }
+            Some(cause) => (format!(" ({cause})"), String::new()),
+        };
         writeln!(
             out,
-            "peer      {prefix}{} is {}{cause}: {traffic}",
+            "peer      {prefix}{} is {}{cause}: {traffic}{earlier}",
             text(&peer["name"]),
             text(&peer["state"])
         )?;

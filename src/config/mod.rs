@@ -1,5 +1,6 @@
 //! The configuration file.
 
+mod admin;
 mod client;
 pub mod copies;
 mod diameter;
@@ -43,6 +44,7 @@ pub struct Config {
     pub diameter: Arc<Diameter>,
     pub copies: Vec<copies::CopyTo>,
     pub spool: Spool,
+    pub admin: admin::Admin,
     pub sessions: session::Limits,
     pub dictionaries: Arc<Dictionaries>,
     /// All that are named anywhere, by that name.
@@ -63,8 +65,17 @@ pub enum WhenFull {
     Discard,
 }
 
-const SECTIONS: &[&str] =
-    &["radius", "diameter", "routes", "copies", "spool", "sessions", "mappings", "dictionaries"];
+const SECTIONS: &[&str] = &[
+    "radius",
+    "diameter",
+    "routes",
+    "copies",
+    "spool",
+    "sessions",
+    "mappings",
+    "dictionaries",
+    "admin",
+];
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -105,6 +116,7 @@ impl Config {
             copies,
             radius,
             spool: read_spool(top.require("spool")?, folder)?,
+            admin: top.optional("admin", admin::read)?.unwrap_or_default(),
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
             dictionaries,
             mappings,

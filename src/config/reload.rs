@@ -18,6 +18,7 @@ impl Config {
             ("radius.threads", radius.threads == other.threads),
             ("radius.connections.max", radius.connections.max == other.connections.max),
             ("diameter.origin_host", host(self) == host(new)),
+            ("admin.listen", self.admin.listen == new.admin.listen),
             ("spool.dir", self.spool.dir == new.spool.dir),
             ("the list of copies", copies(self) == copies(new)),
         ];

@@ -28,6 +28,15 @@ pub fn class(answer: &Message, reclassified: &BTreeMap<ResultCode, ResultClass>)
     }
 }
 
+/// The Result-Code, or else the Experimental-Result.
+#[inline]
+pub fn code(answer: &Message) -> Option<ResultCode> {
+    match answer.find(avp::RESULT_CODE) {
+        Some(found) => Some(ResultCode { vendor: 0, code: found.unsigned32()? }),
+        None => Some(ResultCode { vendor: result_vendor(answer), code: answer.result_code()? }),
+    }
+}
+
 /// Whose code it is: 0 for a Result-Code.
 fn result_vendor(answer: &Message) -> u32 {
     let experimental =

@@ -170,6 +170,11 @@ impl Backlog {
         self.queue.records().chain(self.shelves.iter().flat_map(Shelf::tail))
     }
 
+    /// The first record that has not been taken up, once it has been read.
+    pub fn next_in_log(&self) -> Option<Item<'_>> {
+        self.reader.front()
+    }
+
     pub fn memory_load(&self) -> usize {
         self.queue.load() + self.shelves.tails_load()
     }

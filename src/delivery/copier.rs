@@ -193,7 +193,7 @@ impl Copier {
     pub fn status(&self, spool: &Spool, now: Now) -> Status {
         let status = match &self.sender {
             Sender::Diameter(own) => own.status(spool, now),
-            Sender::Radius(own) => own.status(spool),
+            Sender::Radius(own) => own.status(spool, now),
         };
         Status { name: self.name.to_string(), ..status }
     }

@@ -210,13 +210,16 @@ impl Hop {
         in_time.or_else(|| Some((*self.late.get(&hop_by_hop)?, true)))
     }
 
-    pub fn land(&mut self, hop_by_hop: u32, now: Now) {
+    /// Returns how long the answer took, unless the request had been given up on.
+    pub fn land(&mut self, hop_by_hop: u32, now: Now) -> Option<Duration> {
         if let Some(flight) = self.flights.remove(&hop_by_hop) {
             uncount(&mut self.flights_by_flow, flight.flow);
             self.window = self.window_max.min(self.window + 1);
             (self.is_stalled, self.is_exclusive, self.last_answer) = (false, false, now.uptime);
+            Some(now.uptime.saturating_sub(flight.sent_at))
         } else {
             self.late.remove(&hop_by_hop);
+            None
         }
     }
 

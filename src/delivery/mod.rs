@@ -22,6 +22,7 @@ mod send;
 mod shelves;
 mod sieve;
 mod status;
+mod tally;
 
 use std::io;
 use std::sync::Arc;
@@ -33,7 +34,7 @@ use tracing::{error, warn};
 pub use books::Ledger;
 pub use copier::Copier;
 pub use refusals::Likeness;
-pub use status::Status;
+pub use status::{BacklogStatus, PeerStatus, Protocol, Status};
 
 use crate::config;
 use crate::config::endpoint::{Endpoint, Found};
@@ -55,6 +56,7 @@ use redirect::RedirectCache;
 use refusals::Refusals;
 use reload::Successor;
 use status::RouteCounters;
+use tally::Tally;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const CROWDED: &str = "so many realms are put off that the other realms of the route wait too";
@@ -92,6 +94,7 @@ pub struct Destination {
     reachable: Vec<bool>,
     is_stopping: bool,
     unfit_attributes: u64,
+    tally: Tally,
     complaints: Complaints,
     rng: Rng,
 }
@@ -150,6 +153,7 @@ impl Destination {
             reachable: vec![true; routes.len()],
             is_stopping: false,
             unfit_attributes: 0,
+            tally: Tally::default(),
             complaints: Complaints::default(),
             rng,
             config,

@@ -7,6 +7,7 @@ use tracing::warn;
 use super::overload::ReportType;
 use super::poison::Finding;
 use super::redirect::{Detour, REDIRECTS_MAX, Request};
+use super::tally::Postponement;
 use super::{Destination, News, answer};
 use crate::config::ResultClass;
 use crate::diameter::codes::avp;
@@ -42,7 +43,8 @@ impl Destination {
         };
         let Some(pending) = self.backlog.queue.get_mut(seq).filter(|pending| !pending.is_rejected)
         else {
-            return hop.land(answer.header.hop_by_hop, now);
+            let latency = hop.land(answer.header.hop_by_hop, now);
+            return self.tally.note_answer(answer::code(answer), latency);
         };
         let Some(has_report) = pending.identity.check_answer(answer) else {
             hop.counters.stray_answers += 1;
@@ -56,7 +58,8 @@ impl Destination {
             }
             return;
         };
-        hop.land(answer.header.hop_by_hop, now);
+        let code = answer::code(answer);
+        self.tally.note_answer(code, hop.land(answer.header.hop_by_hop, now));
         hop.peer.note_service();
         self.inquiry.note_answer(&mut pending.suspicion, now);
         let (key, is_in_doubt) = (pending.flow, pending.is_in_doubt);
@@ -69,6 +72,9 @@ impl Destination {
             ResultClass::Delivered => hop.counters.successes += 1,
             ResultClass::Redirect => hop.counters.redirects += 1,
             ResultClass::Retry | ResultClass::Reject => hop.counters.errors += 1,
+        }
+        if matches!(class, ResultClass::Retry | ResultClass::Redirect) {
+            self.tally.note_postponement(Postponement::Answer(code));
         }
         match class {
             ResultClass::Delivered => {
@@ -252,6 +258,7 @@ impl Destination {
     ) {
         let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
         pending.is_rejected = true;
+        self.tally.note_rejection(reason, answer);
         if let Some(counters) = self.route_counters.get_mut(usize::from(pending.flow.route)) {
             counters.rejected += 1;
             counters.last_rejection = Some(reason.into());
@@ -291,6 +298,7 @@ impl Destination {
             );
         }
         for seq in timed_out {
+            self.tally.note_postponement(Postponement::Silence);
             if let Some(pending) = self.backlog.queue.get_mut(seq) {
                 pending.is_in_doubt = true;
                 self.retry_later(seq, peer, "no answer came in time".into(), now);

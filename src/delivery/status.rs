@@ -4,15 +4,20 @@ use std::cmp::Reverse;
 
 use serde::Serialize;
 
+use super::backlog::Backlog;
 use super::hop::{self, Origin};
 use super::overload::ReportStatus;
 use super::peers::Lookup;
 use super::shelves::Slot;
+use super::tally::TallyStatus;
 use super::{Destination, Ledger};
 use crate::config::endpoint::Location;
+use crate::record::Record;
 use crate::spool::Spool;
 use crate::spool::names::Owner;
 use crate::spool::progress::ShelfKey;
+use crate::spool::read::Item;
+use crate::spool::shelf::Front;
 use crate::time::Now;
 
 /// For each route, those with the most records.
@@ -23,13 +28,41 @@ pub struct Status {
     pub name: String,
     pub protocol: Protocol,
     pub ledger: Ledger,
+    pub backlog: BacklogStatus,
+    #[serde(flatten)]
+    pub tally: TallyStatus,
     pub unfit_attributes: u64,
     pub peers: Vec<PeerStatus>,
     pub routes: Vec<RouteStatus>,
     pub overload: Vec<ReportStatus>,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Copy, Serialize)]
+pub struct BacklogStatus {
+    pub records: u64,
+    pub oldest_seconds: Option<u64>,
+}
+
+impl BacklogStatus {
+    /// The log and each shelf are in order and read ahead, so their first records are in memory.
+    pub(super) fn of(backlog: &Backlog, ledger: Ledger, spool: &Spool, now: Now) -> Self {
+        let queued = backlog.queue.records().min_by_key(|record| record.seq);
+        let shelved = backlog.shelves.iter().filter_map(|shelf| match shelf.front() {
+            Some(Front::Record { payload, .. }) => Some(payload),
+            _ => shelf.tail().front().map(|record| &*record.payload),
+        });
+        let logged = match backlog.next_in_log() {
+            Some(Item::Record { payload, .. }) => Some(payload),
+            _ => None,
+        };
+        let firsts = queued.map(|record| &*record.payload).into_iter().chain(shelved).chain(logged);
+        let arrivals = firsts.filter_map(|first| Some(Record::decode(0, first)?.arrival_clock_ms));
+        let age = |arrival_ms| spool.time(now).clock_ms.saturating_sub(arrival_ms) / 1000;
+        Self { records: ledger.pending, oldest_seconds: arrivals.min().map(age) }
+    }
+}
+
+#[derive(PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Protocol {
     Diameter,
@@ -45,6 +78,9 @@ pub struct PeerStatus {
     #[serde(flatten)]
     pub counters: hop::Counters,
     pub last_error: Option<String>,
+    /// A server has named it, and not the operator.
+    #[serde(skip)]
+    pub is_redirect: bool,
 }
 
 /// Since the process started.
@@ -58,6 +94,7 @@ pub struct RouteCounters {
 #[derive(Serialize)]
 pub struct RouteStatus {
     pub name: String,
+    pub reachable: bool,
     /// Of the records that have been taken up from the log.
     pub pending: u64,
     #[serde(flatten)]
@@ -80,6 +117,8 @@ impl Destination {
             name: Owner::Main.name().into(),
             protocol: Protocol::Diameter,
             ledger: self.ledger(spool),
+            backlog: BacklogStatus::of(&self.backlog, self.ledger(spool), spool, now),
+            tally: self.tally.status(),
             unfit_attributes: self.unfit_attributes,
             peers: self.peer_statuses(),
             routes: (0..self.config.routes.0.len() as u16)
@@ -100,6 +139,7 @@ impl Destination {
                 in_flight: hop.in_flight(),
                 counters: hop.counters,
                 last_error: hop.peer.last_error.clone(),
+                is_redirect: hop.entry().is_none(),
             };
             (hop.entry().unwrap_or(usize::MAX), status)
         }));
@@ -153,6 +193,7 @@ impl Destination {
         realms.truncate(REALMS_SHOWN_MAX);
         RouteStatus {
             name: route.name.clone(),
+            reachable: self.peers.is_reachable(route),
             pending: if self.backlog.is_single_flow { self.ledger(spool).pending } else { pending },
             counters: self.route_counters[usize::from(index)].clone(),
             trouble: if self.peers.is_reachable(route) {

@@ -1,5 +1,6 @@
 //! What is counted, limited and logged about the NASes.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use serde::Serialize;
 use tracing::warn;
 
 use super::intake::Discarded;
+use super::status::UnknownSource;
 use crate::config;
 use crate::config::radius::Transport;
 use crate::radius::verify::Discard;
@@ -16,6 +18,8 @@ use crate::time::{Now, Pacer, Throttle, Turn};
 
 /// The most lines of `Complaints` in one `Throttle::PERIOD`, however many sources are forged.
 const COMPLAINTS_MAX: usize = 32;
+const STRANGERS_MAX: usize = 32;
+const STRANGER_LIVE: Duration = Duration::from_secs(600);
 
 /// Since the process started.
 #[derive(Clone, Copy, Default, Serialize)]
@@ -30,6 +34,9 @@ pub struct ClientCounters {
 
 pub struct ClientState {
     pub counters: ClientCounters,
+    /// When the last packet came, authentic or not.
+    pub heard_at: Option<Duration>,
+    pub last_discard: Option<&'static str>,
     pacer: Pacer,
 }
 
@@ -39,13 +46,20 @@ impl ClientState {
         let rate = client.rate_limit.filter(|_| client.transports.contains(&Transport::Udp));
         Self {
             counters: ClientCounters::default(),
+            heard_at: None,
+            last_discard: None,
             pacer: Pacer::new(rate, Duration::from_secs(1)),
         }
     }
 
     /// Goes on under a new entry of the same name.
     pub fn renew(&self, client: &config::Client) -> Self {
-        Self { counters: self.counters, ..Self::new(client) }
+        Self { pacer: Self::new(client).pacer, ..*self }
+    }
+
+    pub fn note_discard(&mut self, cause: Discard, now: Now) {
+        self.counters.discarded += 1;
+        (self.heard_at, self.last_discard) = (Some(now.uptime), Some(cause.reason()));
     }
 
     pub fn is_within_rate(&mut self, now: Now) -> bool {
@@ -75,22 +89,68 @@ impl Complaints {
     }
 }
 
+/// An address that no client covers.
+struct Stranger {
+    address: IpAddr,
+    packets: u64,
+    heard_at: Duration,
+}
+
+#[derive(Default)]
 pub struct Discards {
+    pub total: u64,
+    pub of_clients: u64,
+    /// These two are reasons.
+    pub last: Option<&'static str>,
+    pub last_of_client: Option<&'static str>,
+    strangers: Vec<Stranger>,
     pub counts: BTreeMap<&'static str, u64>,
     complaints: Complaints,
 }
 
 impl Discards {
     pub fn new() -> Self {
-        Self {
-            counts: Discard::REASONS.map(|reason| (reason, 0)).into(),
-            complaints: Complaints::default(),
+        Self { counts: Discard::REASONS.map(|reason| (reason, 0)).into(), ..Self::default() }
+    }
+
+    /// Forged sources come once each and replace one another, so a NAS that keeps sending stays.
+    fn note_stranger(&mut self, address: IpAddr, now: Now) {
+        if let Some(known) = self.strangers.iter_mut().find(|known| known.address == address) {
+            (known.packets, known.heard_at) = (known.packets + 1, now.uptime);
+            return;
         }
+        let new = Stranger { address, packets: 1, heard_at: now.uptime };
+        if self.strangers.len() < STRANGERS_MAX {
+            return self.strangers.push(new);
+        }
+        let worth = |old: &&mut Stranger| {
+            let is_live = now.uptime < old.heard_at + STRANGER_LIVE;
+            (is_live && old.packets > 1, old.heard_at)
+        };
+        if let Some(least) = self.strangers.iter_mut().min_by_key(worth) {
+            *least = new;
+        }
+    }
+
+    /// The busiest first.
+    pub fn unknown_sources(&self, now: Now) -> Vec<UnknownSource> {
+        let mut all = Vec::from_iter(self.strangers.iter().map(|stranger| UnknownSource {
+            address: stranger.address,
+            packets: stranger.packets,
+            last_packet_seconds: now.uptime.saturating_sub(stranger.heard_at).as_secs(),
+        }));
+        all.sort_by_key(|source| (Reverse(source.packets), source.address));
+        all
     }
 
     pub fn note(&mut self, discarded: &Discarded, radius: &config::Radius, now: Now) {
         let Discarded { source, client, cause } = *discarded;
         *self.counts.entry(cause.reason()).or_default() += 1;
+        (self.total, self.last) = (self.total + 1, Some(cause.reason()));
+        match client {
+            Some(_) => (self.of_clients, self.last_of_client) = (self.of_clients + 1, self.last),
+            None => self.note_stranger(source.ip(), now),
+        }
         if let Some(suppressed) = self.complaints.pass(source.ip(), cause.reason(), now) {
             let client = client.map(|index| radius.clients[index].name.as_str());
             warn!(%source, client, suppressed, "a packet is discarded: {cause}");

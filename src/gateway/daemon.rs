@@ -22,10 +22,10 @@ use super::handle::{Handle, Visit};
 use super::intake::{Intake, Reply};
 use super::link::Link;
 use super::reload::{ReloadError, Reloader};
-use super::status::{Status, StreamStatus};
+use super::status::{Clients, Status, StreamStatus};
 use super::streams::{self, Switchboard};
 use super::udp::{self, Listener};
-use crate::admin::control;
+use crate::admin::{control, http};
 use crate::config::Config;
 use crate::config::endpoint::Found;
 use crate::config::radius::Transport;
@@ -66,7 +66,7 @@ pub enum Event {
         entry: PeerId,
         found: Result<Vec<Found>, String>,
     },
-    Status(oneshot::Sender<Status>),
+    Status(Clients, oneshot::Sender<Status>),
     Visit(Visit),
     Reload(Arc<Config>, oneshot::Sender<Result<(), ReloadError>>),
 }
@@ -80,6 +80,7 @@ pub struct Daemon {
     addresses: Vec<SocketAddr>,
     listeners: Vec<streams::Listener>,
     connections_max: usize,
+    admin: Option<http::Server>,
 }
 
 /// With one thread, receiving, deciding and sending take turns and wake no other core. With
@@ -118,10 +119,14 @@ impl Daemon {
             addresses.push(address);
         }
         let listeners = bind_streams(&config)?;
+        let bind =
+            |asked| http::Server::bind(asked).map_err(|error| StartError::Listen(asked, error));
+        let admin = config.admin.listen.map(bind).transpose()?;
         let connections_max = if listeners.is_empty() {
             0
         } else {
-            fit_connections(&config, sockets.len() + listeners.len())?
+            let for_admin = if admin.is_some() { http::CONNECTIONS_MAX } else { 0 };
+            fit_connections(&config, sockets.len() + listeners.len() + for_admin)?
         };
         let clock = Clock::start();
         let seed =
@@ -129,7 +134,17 @@ impl Daemon {
         let engine =
             Engine::open(config.clone(), &*disk, fastrand::Rng::with_seed(seed), clock.now())
                 .map_err(spool_error)?;
-        Ok(Self { config, clock, disk, engine, sockets, addresses, listeners, connections_max })
+        Ok(Self {
+            config,
+            clock,
+            disk,
+            engine,
+            sockets,
+            addresses,
+            listeners,
+            connections_max,
+            admin,
+        })
     }
 
     pub fn addresses(&self) -> &[SocketAddr] {
@@ -149,8 +164,17 @@ impl Daemon {
         stop: impl Future<Output = ()>,
         hangups: Option<Signal>,
     ) -> io::Result<()> {
-        let Self { config, clock, disk, engine, sockets, addresses, listeners, connections_max } =
-            self;
+        let Self {
+            config,
+            clock,
+            disk,
+            engine,
+            sockets,
+            addresses,
+            listeners,
+            connections_max,
+            admin,
+        } = self;
         let (events, incoming) = mpsc::channel(EVENTS_MAX);
         let (configs, current) = watch::channel(config.clone());
         let (intakes, requests) = mpsc::channel(INTAKES_MAX_PER_THREAD * config.radius.threads);
@@ -175,6 +199,7 @@ impl Daemon {
             receivers.spawn(listener.start(board.clone(), intakes.clone())?);
         }
         let gateway = Handle(events.clone());
+        let admin = admin.map(|server| server.start(gateway.clone())).transpose()?;
         let reloader = hangups.map(|mut hangups| {
             let reloader = Arc::new(Reloader::new(config.file.clone(), gateway.clone()));
             let own = reloader.clone();
@@ -204,6 +229,7 @@ impl Daemon {
             clock,
             outlets,
             addresses,
+            admin,
             board: board.clone(),
             listen_tcp,
             listen_tls,
@@ -288,6 +314,7 @@ struct Wiring {
     events: mpsc::Sender<Event>,
     outlets: Vec<(Arc<Listener>, mpsc::Sender<Vec<Reply>>)>,
     addresses: Vec<SocketAddr>,
+    admin: Option<http::Running>,
     board: Arc<Switchboard>,
     listen_tcp: Vec<SocketAddr>,
     listen_tls: Vec<SocketAddr>,
@@ -367,8 +394,9 @@ impl Wiring {
                 let _ = asker.send(outcome);
             }
             Event::Visit(visit) => visit(&mut self.engine, now),
-            Event::Status(asker) => {
-                let mut status = self.engine.status(now);
+            Event::Status(clients, asker) => {
+                let mut status = self.engine.status_with(clients, now);
+                status.admin.listen = self.admin.as_ref().map(|admin| admin.address);
                 status.radius.listen.clone_from(&self.addresses);
                 for (listener, _) in &self.outlets {
                     status.radius.kernel_drops += listener.kernel_drops().unwrap_or(0);

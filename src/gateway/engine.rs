@@ -3,6 +3,8 @@
 //! Give it what has happened through the `handle_` methods, call `advance`, and carry out the
 //! `Output`. The daemon and the simulation differ only in how they do that.
 
+mod report;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +14,11 @@ use foldhash::HashMap;
 use tracing::error;
 
 use super::clients::{ClientState, Discards};
+use super::history::History;
 use super::intake::{Authentic, Discarded, Intake, Reply};
 use super::reload::ReloadError;
 use super::replies::{Replies, Waiter};
-use super::status::{
-    ClientStatus, RadiusCounters, RadiusStatus, ReloadStatus, SessionStatus, SpoolStatus, Status,
-};
+use super::status::{RadiusCounters, ReloadStatus};
 use crate::config::endpoint::{Endpoint, Found};
 use crate::config::{Config, ReplyMode, WhenFull};
 use crate::delivery::{Claim, Copier, Destination, Ledger, Likeness};
@@ -72,6 +73,7 @@ pub struct Engine {
     reloads: ReloadStatus,
     discards: Discards,
     counters: RadiusCounters,
+    history: History,
     losses: Throttle,
     /// Some client has `reply: delivered`.
     withholds_answers: bool,
@@ -130,6 +132,7 @@ impl Engine {
             reloads: ReloadStatus::default(),
             discards: Discards::new(),
             counters: RadiusCounters::default(),
+            history: History::default(),
             losses: Throttle::default(),
             withholds_answers,
             stop_began: None,
@@ -220,7 +223,7 @@ impl Engine {
 
     fn discard(&mut self, discarded: &Discarded, now: Now) {
         if let Some(client) = discarded.client {
-            self.clients[client].counters.discarded += 1;
+            self.clients[client].note_discard(discarded.cause, now);
         }
         self.discards.note(discarded, &self.config.radius, now);
     }
@@ -228,13 +231,15 @@ impl Engine {
     fn handle_request(&mut self, authentic: Authentic, packet: Packet, now: Now) {
         let Authentic { reply, client: index, has_previous_secret, accounting, .. } = authentic;
         self.clients[index].counters.previous_secret += u64::from(has_previous_secret);
+        self.clients[index].heard_at = Some(now.uptime);
         let Some((facts, digest)) = accounting else {
             self.counters.status_server += 1;
             // RFC 5997 §4.2: silence tells the NAS to stay with its other server.
-            return self.replies.earned.extend(self.spool.can_store().then_some(reply));
+            return self.replies.earned.push_status_server(self.spool.can_store().then_some(reply));
         };
         let (client, state) = (&self.config.radius.clients[index], &mut self.clients[index]);
         state.counters.requests += 1;
+        self.counters.requests += 1;
         let path = reply.path;
         let source = SocketAddr::new(path.nas.ip().to_canonical(), path.nas.port());
         // No server will ever see an unusable record, so storing it is all there is to wait for.
@@ -251,6 +256,7 @@ impl Engine {
         let key = self.retransmissions.key(path, packet);
         if let Some(seq) = key.and_then(|key| self.retransmissions.get(key, now)) {
             state.counters.duplicates += 1;
+            self.counters.duplicates += 1;
             self.sessions.note_retry(digest, time);
             if seq < self.spool.log.durable_end() {
                 self.replies.handle_retry(seq, waiter, &self.destination);
@@ -273,6 +279,7 @@ impl Engine {
         let seq = match self.sessions.place(&request, is_unanswered) {
             Place::Duplicate { last_seq } => {
                 state.counters.duplicates += 1;
+                self.counters.duplicates += 1;
                 self.sessions.note_retry(digest, time);
                 last_seq
             }
@@ -305,7 +312,7 @@ impl Engine {
             return;
         }
         self.counters.answered_not_stored += 1;
-        self.replies.earned.push(waiter.reply);
+        self.replies.earned.push(waiter);
         if let Some(suppressed) = self.losses.pass(now) {
             error!(
                 suppressed,
@@ -377,8 +384,8 @@ impl Engine {
         self.sessions.is_cramped = self.spool.is_cramped(&self.sessions);
         self.advance_delivery(turn, output);
         self.replies.advance(&mut self.destination, turn);
-        self.counters.responses += self.replies.earned.len() as u64;
-        output.replies.append(&mut self.replies.earned);
+        self.counters.responses += self.replies.earned.release(&mut output.replies, now);
+        self.note_history(now);
         turn.wake_at
     }
 
@@ -413,41 +420,5 @@ impl Engine {
 
     pub fn ledger(&self) -> Ledger {
         self.destination.ledger(&self.spool)
-    }
-
-    pub fn status(&self, now: Now) -> Status {
-        let clients = self.config.radius.clients.iter().zip(&self.clients);
-        Status {
-            version: env!("CARGO_PKG_VERSION"),
-            running: true,
-            uptime_seconds: now.uptime.as_secs(),
-            ledger: self.ledger(),
-            destinations: [self.destination.status(&self.spool, now)]
-                .into_iter()
-                .chain(self.copiers.iter().map(|copier| copier.status(&self.spool, now)))
-                .collect(),
-            spool: SpoolStatus { health: self.spool.health(), sizes: self.spool.sizes() },
-            radius: RadiusStatus {
-                listen: Vec::new(),
-                requests: self.clients.iter().map(|client| client.counters.requests).sum(),
-                duplicates: self.clients.iter().map(|client| client.counters.duplicates).sum(),
-                counters: self.counters,
-                discarded: self.discards.counts.clone(),
-                kernel_drops: 0,
-                send_failures: 0,
-                streams: Default::default(),
-            },
-            clients: clients
-                .map(|(client, state)| ClientStatus {
-                    name: client.name.clone(),
-                    counters: state.counters,
-                })
-                .collect(),
-            reload: self.reloads.clone(),
-            sessions: SessionStatus {
-                remembered: self.sessions.remembered(),
-                counters: self.sessions.counters,
-            },
-        }
     }
 }

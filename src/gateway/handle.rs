@@ -4,7 +4,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::daemon::Event;
 use super::engine::Engine;
-use super::status::Status;
+use super::status::{Clients, Status};
 use crate::time::Now;
 
 pub type Visit = Box<dyn FnOnce(&mut Engine, Now) + Send>;
@@ -15,8 +15,12 @@ pub struct Handle(pub(super) mpsc::Sender<Event>);
 
 impl Handle {
     pub async fn status(&self) -> Option<Status> {
+        self.status_with(Clients::ALL).await
+    }
+
+    pub async fn status_with(&self, clients: Clients) -> Option<Status> {
         let (asker, status) = oneshot::channel();
-        self.0.send(Event::Status(asker)).await.ok()?;
+        self.0.send(Event::Status(clients, asker)).await.ok()?;
         status.await.ok()
     }
 

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use super::intake::Reply;
 use crate::config::ReplyMode;
 use crate::delivery::{Claim, Destination, News};
+use crate::histogram::Histogram;
 use crate::time::{Now, Turn};
 
 const WAITING_MAX: usize = 65_536;
@@ -21,6 +22,7 @@ pub const DELIVERED_WAIT: Duration = Duration::from_secs(60);
 /// Deadlines are found by looking at every waiter, at most this often.
 const SCAN_GAP: Duration = Duration::from_millis(20);
 
+#[derive(Clone)]
 pub struct Waiter {
     pub reply: Reply,
     pub claim: Claim,
@@ -28,9 +30,42 @@ pub struct Waiter {
     pub arrival: Duration,
 }
 
+/// Responses that are ready to be sent.
+#[derive(Default)]
+pub struct Earned {
+    replies: Vec<Reply>,
+    /// Of the Accounting-Requests among them.
+    arrivals: Vec<Duration>,
+    pub latency: Histogram,
+}
+
+impl Earned {
+    pub fn push(&mut self, waiter: Waiter) {
+        self.replies.push(waiter.reply);
+        self.arrivals.push(waiter.arrival);
+    }
+
+    pub fn push_status_server(&mut self, reply: Option<Reply>) {
+        self.replies.extend(reply);
+    }
+
+    fn extend(&mut self, waiters: impl IntoIterator<Item = Waiter>) {
+        waiters.into_iter().for_each(|waiter| self.push(waiter));
+    }
+
+    /// Returns how many there were.
+    pub fn release(&mut self, out: &mut Vec<Reply>, now: Now) -> u64 {
+        for arrival in self.arrivals.drain(..) {
+            self.latency.note(now.uptime.saturating_sub(arrival));
+        }
+        let count = self.replies.len() as u64;
+        out.append(&mut self.replies);
+        count
+    }
+}
+
 pub struct Replies {
-    /// Earned, and ready to be sent.
-    pub earned: Vec<Reply>,
+    pub earned: Earned,
     unsynced: VecDeque<(u64, Waiter)>,
     undelivered: HashMap<u64, SmallVec<[Waiter; 1]>>,
     /// The waiters in `undelivered`.
@@ -43,7 +78,7 @@ pub struct Replies {
 impl Replies {
     pub fn new(reply_wait: Duration) -> Self {
         Self {
-            earned: Vec::new(),
+            earned: Earned::default(),
             unsynced: VecDeque::new(),
             undelivered: HashMap::default(),
             waiting: 0,
@@ -97,8 +132,8 @@ impl Replies {
     ) {
         let has_room = self.waiting < WAITING_MAX;
         match waiter.mode {
-            ReplyMode::Stored => return self.earned.push(waiter.reply),
-            ReplyMode::Auto if !is_prompt || !has_room => return self.earned.push(waiter.reply),
+            ReplyMode::Stored => return self.earned.push(waiter),
+            ReplyMode::Auto if !is_prompt || !has_room => return self.earned.push(waiter),
             _ if destination.is_settled(waiter.claim, seq) => {
                 return self.earned.extend(earned_at_close(waiter, seq, destination));
             }
@@ -172,7 +207,7 @@ impl Replies {
                 if stays {
                     next = next.min(deadline);
                 } else if is_auto {
-                    released.push((seq, waiter.reply.clone()));
+                    released.push((seq, waiter.clone()));
                 }
                 stays
             });
@@ -180,7 +215,7 @@ impl Replies {
             !waiters.is_empty()
         });
         released.sort_by_key(|(seq, _)| *seq);
-        self.earned.extend(released.into_iter().map(|(_, reply)| reply));
+        self.earned.extend(released.into_iter().map(|(_, waiter)| waiter));
         self.scan_at = (next < Duration::MAX).then(|| next.max(now.uptime + SCAN_GAP));
     }
 }
@@ -190,15 +225,15 @@ fn deadline(waiter: &Waiter, reply_wait: Duration) -> Duration {
 }
 
 /// A retry waits under its session's last record, which on another route can close before its own.
-fn earned_at_close(waiter: Waiter, seq: u64, destination: &Destination) -> Option<Reply> {
+fn earned_at_close(waiter: Waiter, seq: u64, destination: &Destination) -> Option<Waiter> {
     let is_delivered = || {
         !destination.has_refused(waiter.claim.likeness) && destination.is_settled(waiter.claim, seq)
     };
-    (waiter.mode != ReplyMode::Delivered || is_delivered()).then_some(waiter.reply)
+    (waiter.mode != ReplyMode::Delivered || is_delivered()).then_some(waiter)
 }
 
-fn release_if_auto(waiter: &Waiter, earned: &mut Vec<Reply>) -> bool {
+fn release_if_auto(waiter: &Waiter, earned: &mut Earned) -> bool {
     let is_auto = waiter.mode == ReplyMode::Auto;
-    earned.extend(is_auto.then(|| waiter.reply.clone()));
+    earned.extend(is_auto.then(|| waiter.clone()));
     is_auto
 }

@@ -1,26 +1,64 @@
 //! What `radiam status --json` prints. The keys are a public interface.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::Serialize;
 
 use super::clients::ClientCounters;
+use super::history::{Recent, Series};
+use super::verdict::Verdict;
+use crate::histogram::Histogram;
 use crate::{delivery, session, spool};
+
+/// Which clients a status lists.
+#[derive(Clone, Copy)]
+pub enum Clients {
+    /// In the order of the configuration.
+    First(usize),
+    Busiest(usize),
+}
+
+impl Clients {
+    pub const ALL: Self = Self::First(usize::MAX);
+}
 
 #[derive(Serialize)]
 pub struct Status {
     pub version: &'static str,
     pub running: bool,
+    pub flow: Verdict,
+    /// Why no record can be stored.
+    pub not_ready: Option<&'static str>,
     pub uptime_seconds: u64,
-    /// The default destination's.
+    /// These three are the default destination's.
     pub ledger: delivery::Ledger,
+    pub backlog: delivery::BacklogStatus,
+    pub recent: Recent,
     pub destinations: Vec<delivery::Status>,
     pub spool: SpoolStatus,
     pub radius: RadiusStatus,
     pub clients: Vec<ClientStatus>,
     pub sessions: SessionStatus,
     pub reload: ReloadStatus,
+    pub admin: AdminStatus,
+    #[serde(skip)]
+    pub client_count: usize,
+    #[serde(skip)]
+    pub series: Series,
+}
+
+/// The daemon fills it in.
+#[derive(Default, Serialize)]
+pub struct AdminStatus {
+    pub listen: Option<SocketAddr>,
+}
+
+#[derive(Serialize)]
+pub struct UnknownSource {
+    pub address: IpAddr,
+    pub packets: u64,
+    pub last_packet_seconds: u64,
 }
 
 #[derive(Clone, Default, Serialize)]
@@ -36,10 +74,15 @@ pub struct SpoolStatus {
     pub health: spool::Health,
     #[serde(flatten)]
     pub sizes: spool::Sizes,
+    pub full_in_seconds: Option<u64>,
+    #[serde(skip)]
+    pub sync_latency: Histogram,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct RadiusCounters {
+    pub requests: u64,
+    pub duplicates: u64,
     pub responses: u64,
     pub status_server: u64,
     /// Left unanswered because the spool was full or failing.
@@ -51,16 +94,18 @@ pub struct RadiusCounters {
 #[derive(Serialize)]
 pub struct RadiusStatus {
     pub listen: Vec<SocketAddr>,
-    pub requests: u64,
-    pub duplicates: u64,
     #[serde(flatten)]
     pub counters: RadiusCounters,
     pub discarded: BTreeMap<&'static str, u64>,
+    pub unknown_sources: Vec<UnknownSource>,
     /// Datagrams that found a socket's buffer full.
     pub kernel_drops: u64,
     pub send_failures: u64,
     #[serde(flatten)]
     pub streams: StreamStatus,
+    /// From an Accounting-Request to its response.
+    #[serde(skip)]
+    pub latency: Histogram,
 }
 
 /// RADIUS over TCP and TLS. The daemon fills it in.
@@ -87,6 +132,8 @@ pub struct ClientStatus {
     pub name: String,
     #[serde(flatten)]
     pub counters: ClientCounters,
+    pub last_packet_seconds: Option<u64>,
+    pub last_discard: Option<&'static str>,
 }
 
 #[derive(Serialize)]

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -13,6 +14,7 @@ use super::frame::{self, kind};
 use super::job::{Chore, Job};
 use super::names::SegmentName;
 use super::read::{CHUNK_BYTES, Chunk, Position, Read};
+use crate::histogram::Histogram;
 use crate::record::Record;
 use crate::session::Store;
 use crate::time::{Now, Turn};
@@ -91,7 +93,10 @@ pub struct Log {
     next_seq: u64,
     wants_roll: bool,
     /// Bytes appended since the spool was opened.
-    pub(super) appended_bytes: u64,
+    pub appended_bytes: u64,
+    /// When the running append began.
+    pub writing_since: Option<Duration>,
+    pub sync_latency: Histogram,
     chore: Chore,
     rng: Rng,
 }
@@ -134,6 +139,8 @@ impl Log {
             next_seq: tail_seqs.end,
             wants_roll: false,
             appended_bytes: 0,
+            writing_since: None,
+            sync_latency: Histogram::default(),
             chore: Chore::default(),
             rng,
         }
@@ -218,6 +225,7 @@ impl Log {
             }
         };
         self.writing_bytes = self.filling.len();
+        self.writing_since = Some(turn.now.uptime);
         let frames = std::mem::replace(
             &mut self.filling,
             Vec::with_capacity(self.writing_bytes.min(1 << 20)),
@@ -240,6 +248,9 @@ impl Log {
         let was_failing = self.is_failing();
         let end_offset = append.end_offset();
         self.writing_bytes = 0;
+        if let Some(began) = self.writing_since.take() {
+            self.sync_latency.note(now.uptime.saturating_sub(began));
+        }
         let Some(file) =
             self.chore.finish("write to the spool, so new records get no answer", outcome, now)
         else {

@@ -203,6 +203,7 @@ fn fifty_thousand_clients_are_served_and_status_shows_the_busiest() {
     assert_eq!(status["clients"][50_000]["requests"], 1);
     let text = rig.gateway.command(&["status"]);
     let lines = Vec::from_iter(text.lines().filter(|line| line.starts_with("client")));
-    assert_eq!((lines.len(), lines[0]), (31, "client    nas49999: 1 requests"));
+    assert_eq!(lines.len(), 31);
+    assert_has(lines[0], "client    nas49999: 1 requests; last packet ");
     assert_has(lines[30], "and 49971 more");
 }

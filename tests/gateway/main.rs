@@ -22,3 +22,4 @@ mod streams;
 mod transports;
 mod tshark;
 mod usage;
+mod watch;

@@ -13,7 +13,8 @@ use tracing::warn;
 
 use super::backlog::{Backlog, ONLY_FLOW};
 use super::books::Books;
-use super::status::{PeerStatus, Protocol};
+use super::status::{BacklogStatus, PeerStatus, Protocol};
+use super::tally::Tally;
 use super::{Status, retry_wait};
 use crate::config::copies::RadiusServers;
 use crate::config::endpoint::Endpoint;
@@ -39,6 +40,7 @@ pub struct Forwarder {
     servers: Vec<Server>,
     is_stopping: bool,
     rejections: Throttle,
+    tally: Tally,
     rng: Rng,
 }
 
@@ -52,6 +54,7 @@ impl Forwarder {
             successor: None,
             is_stopping: false,
             rejections: Throttle::default(),
+            tally: Tally::default(),
             rng,
         }
     }
@@ -103,6 +106,7 @@ impl Forwarder {
             return self.retry(flight.seq, index, now);
         }
         pending.is_rejected = true;
+        self.tally.note_rejection(SNUBBED, &[]);
         self.books.file(&Rejection {
             seq: flight.seq,
             wall_ms: now.wall_ms,
@@ -251,7 +255,8 @@ impl Forwarder {
         self.books.is_settled(&self.backlog, spool) && !self.is_awaited()
     }
 
-    pub fn status(&self, spool: &Spool) -> Status {
+    pub fn status(&self, spool: &Spool, now: Now) -> Status {
+        let ledger = self.books.ledger(&self.backlog, spool);
         let peers =
             self.servers.iter().zip(&self.config.servers).map(|(server, config)| PeerStatus {
                 name: config.name.clone(),
@@ -260,11 +265,14 @@ impl Forwarder {
                 in_flight: server.in_flight(),
                 counters: server.counters,
                 last_error: server.last_error.clone(),
+                is_redirect: false,
             });
         Status {
             name: String::new(),
             protocol: Protocol::Radius,
-            ledger: self.books.ledger(&self.backlog, spool),
+            ledger,
+            backlog: BacklogStatus::of(&self.backlog, ledger, spool, now),
+            tally: self.tally.status(),
             unfit_attributes: 0,
             peers: peers.collect(),
             routes: Vec::new(),

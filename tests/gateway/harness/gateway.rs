@@ -107,6 +107,7 @@ pub struct Setup<'a> {
     pub spool_dir: &'a str,
     pub spool: &'a str,
     pub sessions: &'a str,
+    pub admin: &'a str,
     pub dictionaries: &'a [&'a str],
     /// The contents of a mapping file.
     pub mapping: Option<&'a str>,
@@ -130,6 +131,7 @@ impl Default for Setup<'_> {
             spool_dir: "spool",
             spool: "",
             sessions: "",
+            admin: "",
             dictionaries: &[],
             mapping: None,
             wrapper: &[],
@@ -156,6 +158,9 @@ impl Setup<'_> {
         );
         if !self.routes.is_empty() {
             text += &format!("routes: [{}]\n", self.routes);
+        }
+        if !self.admin.is_empty() {
+            text += &format!("admin: {{{}}}\n", self.admin);
         }
         if !self.copies.is_empty() {
             text += &format!("copies: [{}]\n", self.copies);
