@@ -104,7 +104,10 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
     let (spool, radius) = (&status["spool"], &status["radius"]);
     let [used, max] = ["log_bytes", "log_bytes_max"]
         .map(|key| indicatif::BinaryBytes(spool[key].as_u64().unwrap_or(0)));
-    let forecast = timed("; full in ", &spool["full_in_seconds"], " at the last minute's rate");
+    // Records that are merely in flight would forecast a date years ahead.
+    let is_near = spool["full_in_seconds"].as_u64() < Some(30 * 86_400);
+    let full_in = if is_near { &spool["full_in_seconds"] } else { &Value::Null };
+    let forecast = timed("; full in ", full_in, " at the last minute's rate");
     let health = text(&spool["health"]).replace('_', " ");
     writeln!(out, "spool     {health}: {used} of {max}{forecast}")?;
     let keys = [

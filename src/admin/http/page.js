@@ -168,7 +168,7 @@ let answeredAt = null;
 
 function showPlots() {
   if (!latest) return;
-  plot("rate", latest.series, ["stored", "delivered", "rejected"]);
+  plot("rate", latest.series, ["rejected", "stored", "delivered"]);
   plot("backlog", latest.series, ["pending"]);
 }
 

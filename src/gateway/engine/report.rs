@@ -16,6 +16,9 @@ use crate::time::Now;
 /// A write that has taken this long counts as a disk that hangs.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
 
+/// A backlog that has shrunk for this long fills nothing, whatever the minute's average says.
+const TREND_SECONDS: u64 = 10;
+
 impl Engine {
     pub(super) fn note_history(&mut self, now: Now) {
         let ledger = self.ledger();
@@ -89,6 +92,8 @@ impl Engine {
             last_discard_of_client: self.discards.last_of_client,
         };
         let free_bytes = sizes.log_bytes_max.saturating_sub(sizes.log_bytes);
+        let lately = self.history.recent(TREND_SECONDS, now);
+        let is_draining = lately.delivered > lately.stored;
         let status = Status {
             version: env!("CARGO_PKG_VERSION"),
             running: true,
@@ -102,7 +107,7 @@ impl Engine {
             spool: SpoolStatus {
                 health: self.spool.health(),
                 sizes,
-                full_in_seconds: recent.seconds_to_fill(free_bytes),
+                full_in_seconds: recent.seconds_to_fill(free_bytes).filter(|_| !is_draining),
                 sync_latency: self.spool.log.sync_latency,
             },
             radius: RadiusStatus {
