@@ -16,6 +16,7 @@ pub mod histogram;
 pub mod import;
 pub mod input;
 pub mod load;
+pub mod log;
 pub mod mapping;
 pub mod radius;
 pub mod record;
@@ -27,6 +28,7 @@ pub mod spool;
 pub mod text;
 pub mod time;
 pub mod tls;
+pub mod trace;
 
 /// Property tests draw the same cases in every run, unless `PROPTEST_RNG_SEED` asks for others.
 #[cfg(test)]

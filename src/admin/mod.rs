@@ -2,3 +2,5 @@
 
 pub mod control;
 pub mod http;
+mod inspect;
+mod repair;

@@ -74,7 +74,8 @@ fn counts(object: &Value, keys: &[&str], always: usize) -> String {
         .join(", ")
 }
 
-const LEDGER: [&str; 6] = ["stored", "delivered", "pending", "rejected", "left_out", "lost"];
+const LEDGER: [&str; 7] =
+    ["stored", "delivered", "pending", "rejected", "left_out", "discarded", "lost"];
 
 /// A number of seconds between two texts, or nothing if there is none.
 fn timed(before: &str, seconds: &Value, after: &str) -> String {

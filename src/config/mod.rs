@@ -5,6 +5,7 @@ mod client;
 pub mod copies;
 mod diameter;
 pub mod endpoint;
+mod log;
 pub mod radius;
 mod reload;
 mod routes;
@@ -46,6 +47,7 @@ pub struct Config {
     pub spool: Spool,
     pub admin: admin::Admin,
     pub sessions: session::Limits,
+    pub log: crate::log::Settings,
     pub dictionaries: Arc<Dictionaries>,
     /// All that are named anywhere, by that name.
     pub mappings: BTreeMap<String, Arc<Plan>>,
@@ -75,6 +77,7 @@ const SECTIONS: &[&str] = &[
     "mappings",
     "dictionaries",
     "admin",
+    "log",
 ];
 
 fn folder_of(file: &Path) -> &Path {
@@ -118,6 +121,7 @@ impl Config {
             spool: read_spool(top.require("spool")?, folder)?,
             admin: top.optional("admin", admin::read)?.unwrap_or_default(),
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
+            log: top.optional("log", log::read)?.unwrap_or_default(),
             dictionaries,
             mappings,
         })

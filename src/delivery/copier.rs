@@ -9,7 +9,7 @@ use super::backlog::Backlog;
 use super::books::Books;
 use super::forward::Forwarder;
 use super::sieve::Sieve;
-use super::{Destination, Status};
+use super::{Destination, Order, Receipt, RepairError, Status};
 use crate::config::Config;
 use crate::config::copies::{CopyTo, Target};
 use crate::config::endpoint::{Endpoint, Found};
@@ -19,6 +19,7 @@ use crate::spool::progress::OPEN_MAX;
 use crate::spool::read::Chunk;
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Throttle, Turn};
+use crate::trace::Tap;
 
 /// The share of its room that a copy may use for records in memory, and again for rejections.
 const SIDE_FILE_DIVISOR: u64 = 8;
@@ -99,6 +100,24 @@ impl Copier {
             Sender::Diameter(own) => own.books.horizon,
             Sender::Radius(own) => own.books.horizon,
         }
+    }
+
+    pub fn set_tap(&mut self, tap: &Tap) {
+        let tap = tap.of_destination(&self.name);
+        match &mut self.sender {
+            Sender::Diameter(own) => own.tap = tap,
+            Sender::Radius(own) => own.tap = tap,
+        }
+    }
+
+    pub fn repair(
+        &mut self,
+        order: Order,
+        spool: &Spool,
+        now: Now,
+    ) -> Result<Receipt, RepairError> {
+        let (backlog, books) = self.sender.store();
+        books.begin_repair(order, backlog, spool, now)
     }
 
     pub fn offer(&mut self, chunk: &Chunk) {

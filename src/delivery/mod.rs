@@ -18,6 +18,7 @@ mod queue;
 mod redirect;
 mod refusals;
 mod reload;
+mod repair;
 mod send;
 mod shelves;
 mod sieve;
@@ -34,6 +35,7 @@ use tracing::{error, warn};
 pub use books::Ledger;
 pub use copier::Copier;
 pub use refusals::Likeness;
+pub use repair::{Action, Order, Receipt, RepairError};
 pub use status::{BacklogStatus, PeerStatus, Protocol, Status};
 
 use crate::config;
@@ -47,6 +49,7 @@ use crate::spool::progress::FlowKey;
 use crate::spool::read::Chunk;
 use crate::spool::{Spool, Standing};
 use crate::time::{Now, Throttle, Turn, backoff};
+use crate::trace::Tap;
 use backlog::{Backlog, UNROUTED};
 use books::Books;
 use overload::Overload;
@@ -79,6 +82,7 @@ pub struct Claim {
 
 pub struct Destination {
     pub news: Vec<(u64, News)>,
+    pub tap: Tap,
     config: Arc<config::Diameter>,
     successor: Option<Successor>,
     peers: Peers,
@@ -124,7 +128,7 @@ impl Destination {
         mut rng: Rng,
     ) -> io::Result<Self> {
         let books = Books::new(&standing, config.routes.rules(), u64::MAX);
-        let refusals = Refusals::load(disk, standing.progress.rejected_bytes)?;
+        let refusals = Refusals::load(disk, &standing)?;
         let backlog = Backlog::open(
             config.routes.clone(),
             config.open_max,
@@ -140,6 +144,7 @@ impl Destination {
         let routes = &config.routes.0;
         Self {
             news: Vec::new(),
+            tap: Tap::default(),
             successor: None,
             peers: Peers::new(config.clone(), rng.fork()),
             books,
@@ -303,6 +308,9 @@ impl Destination {
             self.warn_if_jammed(turn.now);
         }
         self.books.advance(&mut self.backlog, spool, turn, jobs);
+        for payload in self.backlog.sorting.withdrawn.drain(..) {
+            self.refusals.add_encoded(&payload);
+        }
         for (peer, hop) in self.peers.hops.iter_mut().enumerate() {
             links.extend(
                 std::iter::from_fn(|| hop.peer.poll_command()).map(|command| (peer, command)),

@@ -17,6 +17,7 @@ use crate::record::Record;
 use crate::spool::rejected::Rejection;
 use crate::text::printable;
 use crate::time::Now;
+use crate::trace::{Step, Wire};
 
 /// Of one answer.
 const REDIRECT_HOSTS_MAX: usize = 8;
@@ -46,6 +47,10 @@ impl Destination {
             let latency = hop.land(answer.header.hop_by_hop, now);
             return self.tally.note_answer(answer::code(answer), latency);
         };
+        if self.tap.is_on() {
+            let step = Step::Answer(Wire::Diameter(answer.bytes));
+            self.tap.step(&pending.record.payload, Some(&hop.peer.name), step, now);
+        }
         let Some(has_report) = pending.identity.check_answer(answer) else {
             hop.counters.stray_answers += 1;
             if self.complaints.stray.pass(now).is_some() {
@@ -78,6 +83,9 @@ impl Destination {
         }
         match class {
             ResultClass::Delivered => {
+                if is_in_doubt && let Some(pending) = self.backlog.queue.get(seq) {
+                    self.refusals.forget(&pending.record.payload);
+                }
                 self.books.closed.delivered += 1;
                 self.route_counters[usize::from(key.route)].delivered += 1;
                 if let Some(flow) = self.backlog.queue.close(seq, now) {
@@ -206,6 +214,10 @@ impl Destination {
 
     pub(super) fn retry_later(&mut self, seq: u64, failed_peer: usize, cause: String, now: Now) {
         let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
+        if self.tap.is_on() {
+            let peer = &self.peers[failed_peer].peer.name;
+            self.tap.step(&pending.record.payload, Some(peer), Step::Retry(&cause), now);
+        }
         (pending.avoid, pending.detour) = (Some(failed_peer), Detour::default());
         let key = pending.flow;
         let wait = match pending.attempts {
@@ -256,7 +268,9 @@ impl Destination {
         answer: &[u8],
         now: Now,
     ) {
-        let Some(pending) = self.backlog.queue.get_mut(seq) else { return };
+        let Some(pending) = self.backlog.queue.get_mut(seq).filter(|own| !own.is_rejected) else {
+            return;
+        };
         pending.is_rejected = true;
         self.tally.note_rejection(reason, answer);
         if let Some(counters) = self.route_counters.get_mut(usize::from(pending.flow.route)) {
@@ -265,6 +279,10 @@ impl Destination {
         }
         let (peer, payload) =
             (peer.map_or("", |peer| &self.peers[peer].peer.name), &pending.record.payload);
+        if self.tap.is_on() {
+            let peer = Some(peer).filter(|peer| !peer.is_empty());
+            self.tap.step(payload, peer, Step::Rejected(reason), now);
+        }
         self.books.file(&Rejection {
             seq,
             wall_ms: now.wall_ms,

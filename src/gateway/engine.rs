@@ -3,6 +3,7 @@
 //! Give it what has happened through the `handle_` methods, call `advance`, and carry out the
 //! `Output`. The daemon and the simulation differ only in how they do that.
 
+mod inspect;
 mod report;
 
 use std::net::SocketAddr;
@@ -21,7 +22,7 @@ use super::replies::{Replies, Waiter};
 use super::status::{RadiusCounters, ReloadStatus};
 use crate::config::endpoint::{Endpoint, Found};
 use crate::config::{Config, ReplyMode, WhenFull};
-use crate::delivery::{Claim, Copier, Destination, Ledger, Likeness};
+use crate::delivery::{Claim, Copier, Destination, Ledger, Likeness, Order, Receipt, RepairError};
 use crate::diameter::peer::{LinkCommand, LinkEvent};
 use crate::radius::Packet;
 use crate::radius::cache::RetransmissionCache;
@@ -32,6 +33,7 @@ use crate::spool::job::{DestinationDone, Done, Job};
 use crate::spool::names::Owner;
 use crate::spool::{Health, Needs, OpenError, Spool};
 use crate::time::{Now, Throttle, Turn};
+use crate::trace::Tap;
 
 const HISTORY_BYTES_MAX: u64 = 8 << 20;
 /// On stopping: for answers to the requests in flight, and for everything.
@@ -64,6 +66,7 @@ pub struct Engine {
     spool: Spool,
     destination: Destination,
     copiers: Vec<Copier>,
+    tap: Tap,
     replies: Replies,
     /// The record that a request became, or a later one of its session.
     retransmissions: RetransmissionCache<u64>,
@@ -123,6 +126,7 @@ impl Engine {
                 rng,
             )?,
             copiers,
+            tap: Tap::default(),
             sessions,
             spool,
             replies: Replies::new(config.radius.reply_wait),
@@ -174,6 +178,15 @@ impl Engine {
         Ok(())
     }
 
+    /// Begins a requeue or a discard, which `advance` carries on.
+    pub fn repair(&mut self, order: Order, now: Now) -> Result<Receipt, RepairError> {
+        let Some(name) = &order.copy else {
+            return self.destination.repair(order, &self.spool, now);
+        };
+        let index = self.config.copies.iter().position(|copy| *copy.name == **name);
+        self.copiers[index.ok_or(RepairError::NoCopy)?].repair(order, &self.spool, now)
+    }
+
     pub fn note_reload(&mut self, failure: Option<String>) {
         self.reloads.successes += u64::from(failure.is_none());
         self.reloads.failures += u64::from(failure.is_some());
@@ -192,8 +205,13 @@ impl Engine {
             .iter_mut()
             .for_each(|discarded| discarded.client = discarded.client.and_then(index));
         intake.authentic.retain_mut(|request| {
-            let found = index(request.client).map(|index| request.client = index);
             let source = request.reply.path.nas;
+            let transports = old.radius.clients[request.client].transports.iter();
+            let mut renamed =
+                transports.flat_map(|&own| self.config.radius.clients_at(own, source.ip()));
+            let found = index(request.client)
+                .or_else(|| renamed.next().copied())
+                .map(|index| request.client = index);
             intake.discarded.extend(found.is_none().then_some(Discarded {
                 source,
                 client: None,
@@ -216,6 +234,9 @@ impl Engine {
         self.sessions.warm(
             intake.authentic.iter().filter_map(|request| Some(request.accounting.as_ref()?.1.key)),
         );
+        if self.tap.is_on() {
+            return self.handle_traced(intake, now);
+        }
         for (request, packet) in intake.drain() {
             self.handle_request(request, packet, now);
         }

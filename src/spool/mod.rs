@@ -5,7 +5,9 @@
 
 mod checkpoint;
 pub mod disk;
+pub mod filter;
 pub mod frame;
+pub mod inventory;
 pub mod job;
 mod log;
 pub mod names;
@@ -15,8 +17,10 @@ mod recover;
 pub mod rejected;
 pub mod scan;
 pub mod shelf;
+pub mod sift;
 mod space;
 mod standing;
+pub mod verify;
 
 use std::io;
 use std::time::Duration;
@@ -25,7 +29,7 @@ use serde::Serialize;
 use tracing::{error, info, warn};
 
 pub use log::Log;
-pub use recover::{FORMAT_VERSION, Needs, inspect};
+pub use recover::{FORMAT_VERSION, Needs, inspect, read_sessions};
 pub use standing::Standing;
 
 use crate::session::Sessions;
@@ -41,7 +45,7 @@ const SURVEY_PERIOD: Duration = Duration::from_secs(1);
 const IDLE_AFTER: Duration = Duration::from_secs(5);
 const TIDY_BYTES_MIN: u64 = 256 << 10;
 /// What a session is expected to take in a checkpoint.
-const SESSION_BYTES: u64 = 160;
+const SESSION_BYTES: u64 = 230;
 /// So few are kept however small the filesystem is.
 const CRAMPED_SESSIONS_MIN: usize = 1000;
 const WARN_PERCENT: u64 = 80;
@@ -292,8 +296,7 @@ impl Spool {
         match health {
             Health::Full if side_file_bytes > bytes.max(1 << 20) => error!(
                 side_file_bytes,
-                "the spool is full of rejected records, at the limit of {limit}: no new record is stored until you raise it, or save and delete {}",
-                names::Owner::Main.rejected()
+                "the spool is full of rejected records, at the limit of {limit}: no new record is stored until you raise it, or requeue or discard them with `radiam spool`"
             ),
             Health::Full => {
                 error!(bytes, "the spool is full, at the limit of {limit}: no new record is stored")

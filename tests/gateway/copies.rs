@@ -31,7 +31,7 @@ fn radius_copy(addresses: &[SocketAddr], options: &str) -> String {
 fn assert_copy_settles(gateway: &Gateway, delivered: usize, rejected: usize, left_out: usize) {
     let wanted = json!({
         "stored": delivered + rejected + left_out, "delivered": delivered, "rejected": rejected,
-        "pending": 0, "left_out": left_out, "lost": 0,
+        "pending": 0, "left_out": left_out, "lost": 0, "discarded": 0,
     });
     gateway.await_status("/destinations/1/ledger", wanted);
 }
@@ -164,6 +164,22 @@ fn a_radius_copy_fails_over_and_returns() {
         }
         (rig.gateway.status()["destinations"][1]["peers"][0]["state"] == "open").then_some(())
     });
+}
+
+#[test]
+fn a_reload_waits_for_a_radius_server_s_answer_before_it_changes_servers() {
+    let [old, new] = [Legacy::new(), Legacy::new()];
+    let copies = |server: &Legacy| radius_copy(&[server.address()], "answer_timeout: 1h");
+    let mut rig = Rig::with(Setup { copies: &copies(&old), ..Setup::default() });
+    rig.forward(&Record::start("first"));
+    let request = old.receive();
+    rig.gateway.reload(Setup { copies: &copies(&new), ..Setup::default() }, &[rig.server.address]);
+    rig.forward(&Record::start("second"));
+    old.answer(&request, LEGACY_SECRET);
+    let request = new.receive();
+    assert!(contains(&request.0, "second"));
+    new.answer(&request, LEGACY_SECRET);
+    assert_copy_settles(&rig.gateway, 2, 0, 0);
 }
 
 #[test]

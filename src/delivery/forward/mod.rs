@@ -25,6 +25,7 @@ use crate::spool::Spool;
 use crate::spool::job::Job;
 use crate::spool::rejected::Rejection;
 use crate::time::{Now, Throttle, Turn, secs};
+use crate::trace::{Step, Tap, Wire};
 use server::{Flight, Server};
 
 /// A server refuses a record by silence. It is set aside once ignored this often amid answers.
@@ -34,6 +35,7 @@ const SNUBBED: &str = "the server answers other records, and never this one";
 pub struct Forwarder {
     pub(super) backlog: Backlog,
     pub(super) books: Books,
+    pub(super) tap: Tap,
     config: Arc<RadiusServers>,
     /// Not yet in force, and since when. Nothing is sent meanwhile.
     successor: Option<(Arc<RadiusServers>, Duration)>,
@@ -53,6 +55,7 @@ impl Forwarder {
             config,
             successor: None,
             is_stopping: false,
+            tap: Tap::default(),
             rejections: Throttle::default(),
             tally: Tally::default(),
             rng,
@@ -85,6 +88,7 @@ impl Forwarder {
         let Some(seq) = self.servers[index].land(response, &self.config.servers[index], now) else {
             return;
         };
+        self.trace(seq, index, Step::Answer(Wire::Radius(response.bytes())), now);
         if self.backlog.queue.get(seq).is_some_and(|pending| !pending.is_rejected) {
             self.backlog.queue.close(seq, now);
             self.books.closed.delivered += 1;
@@ -103,6 +107,7 @@ impl Forwarder {
         let Some(pending) = self.backlog.queue.get_mut(flight.seq) else { return };
         pending.snubs += u8::from(is_snub);
         if pending.snubs < SNUBS_MAX {
+            self.trace(flight.seq, index, Step::Retry("no answer came in time"), now);
             return self.retry(flight.seq, index, now);
         }
         pending.is_rejected = true;
@@ -119,6 +124,21 @@ impl Forwarder {
             let record = Record::decode(flight.seq, &pending.record.payload);
             let session = record.map(|record| record.printable_session_id());
             warn!(session, suppressed, "a record is kept among the rejected: {SNUBBED}");
+        }
+        self.trace(flight.seq, index, Step::Rejected(SNUBBED), now);
+    }
+
+    #[inline]
+    fn trace(&self, seq: u64, server: usize, step: Step, now: Now) {
+        if self.tap.is_on()
+            && let Some(pending) = self.backlog.queue.get(seq)
+        {
+            self.tap.step(
+                &pending.record.payload,
+                Some(&self.config.servers[server].name),
+                step,
+                now,
+            );
         }
     }
 
@@ -169,7 +189,11 @@ impl Forwarder {
                 Some(record) => {
                     let held_secs = secs(clock_ms.saturating_sub(record.arrival_clock_ms));
                     let config = &self.config.servers[index];
-                    self.servers[index].launch(&record, held_secs, config, now);
+                    let request = self.servers[index].launch(&record, held_secs, config, now);
+                    if self.tap.is_on() {
+                        let step = Step::Sent(Wire::Radius(request));
+                        self.tap.step(&pending.record.payload, Some(&config.name), step, now);
+                    }
                 }
                 None => self.books.lose(seq, &mut self.backlog, now),
             }
@@ -193,6 +217,7 @@ impl Forwarder {
             self.check_timers(turn);
         }
         self.books.advance(&mut self.backlog, spool, turn, jobs);
+        self.backlog.sorting.withdrawn.clear();
         for (index, server) in self.servers.iter_mut().enumerate() {
             links.extend(server.poll_command(turn).map(|command| (index, command)));
         }

@@ -224,6 +224,12 @@ impl Gateway {
         assert_eq!(self.process.await_exit().code(), Some(0));
     }
 
+    #[track_caller]
+    pub fn reload(&self, setup: Setup, peers: &[SocketAddr]) {
+        setup.write(self.folder(), peers);
+        self.command(&["reload"]);
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.addresses[0]
     }
@@ -290,7 +296,7 @@ impl Gateway {
     pub fn assert_settles(&self, delivered: usize, rejected: usize) {
         let wanted = json!({
             "stored": delivered + rejected, "delivered": delivered, "rejected": rejected,
-            "pending": 0, "left_out": 0, "lost": 0,
+            "pending": 0, "left_out": 0, "lost": 0, "discarded": 0,
         });
         assert_eq!(self.await_status("/ledger/pending", 0)["ledger"], wanted);
     }
