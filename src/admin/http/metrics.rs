@@ -63,7 +63,10 @@ fn destinations(out: &mut Exposition, status: &Status) {
         "What has become of the stored records. The states add up to them.",
     );
     for (name, own) in all() {
-        for (state, count) in counts(own.ledger).iter().filter(|(state, _)| state != "stored") {
+        // The status counts discarded records among those left out. Labels must not overlap.
+        let left_out = own.ledger.left_out.saturating_sub(own.ledger.discarded);
+        let ledger = delivery::Ledger { left_out, ..own.ledger };
+        for (state, count) in counts(ledger).iter().filter(|(state, _)| state != "stored") {
             out.put(&[name, ("state", state)], count);
         }
     }

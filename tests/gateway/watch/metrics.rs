@@ -117,3 +117,17 @@ fn codes_that_a_server_invents_are_bounded_and_crowd_out_no_standard_one() {
     assert_eq!(metrics.matches("\nradiam_diameter_answers_total{").count(), 26);
     assert_eq!(metrics.matches("\nradiam_rejections_total{").count(), 25);
 }
+
+#[test]
+fn a_discarded_record_is_in_one_state() {
+    let mut rig = Rig::with(watched());
+    rig.server.on_acr(|acr| indiscreet(acr, 5005));
+    rig.nas.account(&Record::start("a"));
+    rig.gateway.await_rejected(1);
+    rig.gateway.command(&["spool", "discard", "--all", "--yes"]);
+    Site::of(&rig.gateway).await_metrics(&[
+        r#"ledger_records{destination="default",state="discarded"} 1"#,
+        r#"ledger_records{destination="default",state="left_out"} 0"#,
+        r#"ledger_records{destination="default",state="rejected"} 0"#,
+    ]);
+}
