@@ -1,5 +1,6 @@
 //! What an operator can ask of the running gateway.
 
 pub mod control;
+pub mod http;
 mod inspect;
 mod repair;

@@ -1,5 +1,6 @@
 //! The configuration file.
 
+mod admin;
 mod client;
 pub mod copies;
 mod diameter;
@@ -44,6 +45,7 @@ pub struct Config {
     pub diameter: Arc<Diameter>,
     pub copies: Vec<copies::CopyTo>,
     pub spool: Spool,
+    pub admin: admin::Admin,
     pub sessions: session::Limits,
     pub log: crate::log::Settings,
     pub dictionaries: Arc<Dictionaries>,
@@ -74,6 +76,7 @@ const SECTIONS: &[&str] = &[
     "sessions",
     "mappings",
     "dictionaries",
+    "admin",
     "log",
 ];
 
@@ -116,6 +119,7 @@ impl Config {
             copies,
             radius,
             spool: read_spool(top.require("spool")?, folder)?,
+            admin: top.optional("admin", admin::read)?.unwrap_or_default(),
             sessions: top.optional("sessions", read_sessions)?.unwrap_or_default(),
             log: top.optional("log", log::read)?.unwrap_or_default(),
             dictionaries,

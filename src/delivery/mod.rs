@@ -23,6 +23,7 @@ mod send;
 mod shelves;
 mod sieve;
 mod status;
+mod tally;
 
 use std::io;
 use std::sync::Arc;
@@ -35,7 +36,7 @@ pub use books::Ledger;
 pub use copier::Copier;
 pub use refusals::Likeness;
 pub use repair::{Action, Order, Receipt, RepairError};
-pub use status::Status;
+pub use status::{BacklogStatus, PeerStatus, Protocol, Status};
 
 use crate::config;
 use crate::config::endpoint::{Endpoint, Found};
@@ -58,6 +59,7 @@ use redirect::RedirectCache;
 use refusals::Refusals;
 use reload::Successor;
 use status::RouteCounters;
+use tally::Tally;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const CROWDED: &str = "so many realms are put off that the other realms of the route wait too";
@@ -96,6 +98,7 @@ pub struct Destination {
     reachable: Vec<bool>,
     is_stopping: bool,
     unfit_attributes: u64,
+    tally: Tally,
     complaints: Complaints,
     rng: Rng,
 }
@@ -155,6 +158,7 @@ impl Destination {
             reachable: vec![true; routes.len()],
             is_stopping: false,
             unfit_attributes: 0,
+            tally: Tally::default(),
             complaints: Complaints::default(),
             rng,
             config,

@@ -26,3 +26,4 @@ mod streams;
 mod transports;
 mod tshark;
 mod usage;
+mod watch;
