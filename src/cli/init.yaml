@@ -38,5 +38,9 @@ spool:
   dir: @SPOOL@ # on a local disk; it holds every record until it is delivered
   # max_size: 10GiB
 
+# Metrics, health probes and a status page over HTTP, with no authentication.
+# admin:
+#   listen: "127.0.0.1:9813"
+
 # How attributes become AVPs: a file of your own, or a profile that `radiam profile` lists.
 # mappings: builtin:default
