@@ -14,7 +14,7 @@ use fastrand::Rng;
 use tracing::info;
 
 use super::flow::Room;
-use super::queue::Queue;
+use super::queue::{Pending, Queue};
 use super::shelves::{Shelves, Slot};
 use super::sieve::{Passed, Sieve};
 use crate::record::Record;
@@ -153,16 +153,24 @@ impl Backlog {
             && (self.is_single_flow || !withholds_answers || self.queue.tracks_likenesses())
     }
 
-    /// Unless it `is_sorted_for` them, no record may be in flight or being rejected.
+    /// Unless it `is_sorted_for` them, no record may be in flight.
     pub fn reroute(&mut self, routes: Arc<Routes>, withholds_answers: bool, loose_id: u64) {
         if !self.is_sorted_for(&routes, withholds_answers) {
             self.is_single_flow = routes.is_single_flow();
             let queue = Queue::new(routes.0.len(), withholds_answers && !self.is_single_flow);
-            let records = std::mem::replace(&mut self.queue, queue).into_records();
-            let last_in_doubt = records.iter().rfind(|(_, is_in_doubt)| *is_in_doubt);
+            let mut records = std::mem::replace(&mut self.queue, queue).into_pending();
+            // A rejection that is being written must still find its record in the queue.
+            for Pending { record, .. } in records.extract_if(.., |own| own.is_rejected) {
+                let way = way_of(&routes, &record.payload);
+                let (seq, key) = (record.seq, way.key);
+                self.queue.introduce(way);
+                self.queue.add(record, key, true);
+                self.queue.get_mut(seq).into_iter().for_each(|own| own.is_rejected = true);
+            }
+            let last_in_doubt = records.iter().rfind(|own| own.is_in_doubt || own.attempts > 0);
             self.first_own_seq =
-                last_in_doubt.map_or(0, |(last, _)| last.seq + 1).max(self.first_own_seq);
-            sort_anew(&mut self.shelves, records.into_iter().map(|(record, _)| record), loose_id);
+                last_in_doubt.map_or(0, |last| last.record.seq + 1).max(self.first_own_seq);
+            sort_anew(&mut self.shelves, records.into_iter().map(|own| own.record), loose_id);
         }
         self.routes = routes;
     }
@@ -378,7 +386,8 @@ impl Backlog {
         Some(())
     }
 
-    /// The oldest goes first. It passes the other shelves, which only take records in order.
+    /// The oldest goes first. It passes the other shelves, which only take records in order, but
+    /// not the older records on them: a change of routes puts those of its own requeue there.
     fn take_requeued(&mut self, reachable: &[bool], now: Now) -> Option<()> {
         let mut oldest = None;
         for (index, shelf) in
@@ -402,6 +411,7 @@ impl Backlog {
             _ => !self.is_queue_full(),
         };
         if !has_room
+            || self.may_be_shelved(0..seq, Some(key))
             || self.requeued.len() * REQUEUED_DIVISOR >= self.open_max
             || self.memory_load() >= self.open_max
         {
@@ -419,6 +429,13 @@ impl Backlog {
         }
     }
 
+    fn advance_requeued(&mut self, reachable: &[bool], turn: &mut Turn) {
+        if self.may_take_requeued && !self.shelves.requeued().is_empty() {
+            self.requeued.retain(|&seq| self.queue.get(seq).is_some());
+            self.repeat(turn, |own, now| own.take_requeued(reachable, now));
+        }
+    }
+
     /// `reachable` says of each route whether it has a peer to send to.
     pub fn advance(
         &mut self,
@@ -427,10 +444,7 @@ impl Backlog {
         turn: &mut Turn,
         jobs: &mut Vec<Job>,
     ) {
-        if self.may_take_requeued && !self.shelves.requeued().is_empty() {
-            self.requeued.retain(|&seq| self.queue.get(seq).is_some());
-            self.repeat(turn, |own, now| own.take_requeued(reachable, now));
-        }
+        self.advance_requeued(reachable, turn);
         let waiting = self.shelves.iter().filter(|shelf| {
             matches!(shelf.key, ShelfKey::Route(_) | ShelfKey::Flow(_)) && !shelf.is_empty()
         });
@@ -439,6 +453,8 @@ impl Backlog {
             self.repeat(turn, |own, now| own.take_from_shelf(Slot::Sorted(key), reachable, now));
         }
         self.repeat(turn, |own, now| own.take_unsorted(reachable, now));
+        // What they waited behind may have just moved on.
+        self.advance_requeued(reachable, turn);
         if self.shelves.unsorted().iter().all(Shelf::is_empty) {
             self.repeat(turn, |own, now| own.take_from_log(reachable, now));
         }

@@ -80,14 +80,10 @@ impl Queue {
         self.likenesses.is_some()
     }
 
-    /// Oldest first, each with whether a server may have it.
-    pub fn into_records(self) -> Vec<(Open, bool)> {
-        let may_be_sent = |pending: &Pending| pending.is_in_doubt || pending.attempts > 0;
-        let mut all = Vec::from_iter(self.open.into_values().map(|pending| {
-            let is_in_doubt = may_be_sent(&pending);
-            (pending.record, is_in_doubt)
-        }));
-        all.sort_unstable_by_key(|(record, _)| record.seq);
+    /// Oldest first.
+    pub fn into_pending(self) -> Vec<Pending> {
+        let mut all = Vec::from_iter(self.open.into_values());
+        all.sort_unstable_by_key(|pending| pending.record.seq);
         all
     }
 
@@ -240,9 +236,15 @@ impl Queue {
 
     /// Returns the chosen ones among those that wait for their next attempt, which will not come.
     pub fn cancel_retries(&mut self, is_chosen: impl Fn(u64) -> bool) -> Vec<u64> {
-        let chosen =
-            Vec::from_iter(self.waiting.iter().map(|own| own.0.1).filter(|&seq| is_chosen(seq)));
-        self.waiting.retain(|own| !is_chosen(own.0.1));
+        let mut chosen = Vec::new();
+        let mut stays = |seq| {
+            let goes = is_chosen(seq);
+            chosen.extend(goes.then_some(seq));
+            !goes
+        };
+        self.waiting.retain(|own| stays(own.0.1));
+        // These are due, and may have no peer to go to.
+        self.flows.values_mut().for_each(|flow| flow.ready.retain(|&seq| stays(seq)));
         chosen
     }
 

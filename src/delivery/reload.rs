@@ -34,8 +34,7 @@ impl Destination {
             return;
         };
         if !self.backlog.is_sorted_for(&config.routes, *withholds_answers) {
-            // A rejection that is being written must still find its record in the queue.
-            if self.has_flights() && !turn.is_due(*since + ANSWERS_WAIT) || self.books.is_filing() {
+            if self.has_flights() && !turn.is_due(*since + ANSWERS_WAIT) {
                 return;
             }
             self.peers.hops.iter_mut().for_each(|hop| _ = hop.abandon_all());

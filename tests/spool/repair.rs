@@ -57,6 +57,15 @@ fn on_disk(disk: &dyn Disk, owner: &Owner) -> [Vec<u64>; 2] {
     [rejected, pending]
 }
 
+#[track_caller]
+fn assert_in_order(rig: &Rig) {
+    for session in 0..SESSIONS {
+        let own = rig.accepted.iter().filter(|acr| acr.n % SESSIONS == session);
+        let own = Vec::from_iter(own.map(|acr| acr.number));
+        assert!(own.is_sorted(), "{own:?}");
+    }
+}
+
 fn simulated(seed: u64) -> SimulatedDisk {
     SimulatedDisk::new(fastrand::Rng::with_seed(seed))
 }
@@ -196,10 +205,7 @@ fn a_spool_that_is_full_of_rejections_is_emptied_in_order() {
     assert_eq!(repair(&mut rig, Action::Requeue, &[]), stored);
     rig.run_for(10 * SECOND);
     assert_eq!(rig.accepted.len() as u64, stored);
-    for session in 0..SESSIONS {
-        let own = rig.accepted.iter().filter(|acr| acr.n % SESSIONS == session);
-        assert!(own.map(|acr| acr.number).is_sorted());
-    }
+    assert_in_order(&rig);
     assert_eq!(rig.engine.status(rig.now).spool.health, Health::Ok);
     assert!(files(dir.path()).values().map(Vec::len).sum::<usize>() < 1 << 20);
 }
@@ -264,6 +270,66 @@ fn requeued_records_that_are_put_off_leave_room_for_new_ones() {
     assert_eq!(numbers(&rig.accepted), [crate::rig::EVENTS]);
     rig.run_for(20 * SECOND);
     assert_eq!(on_disk(&disk, &Owner::Main), [vec![], Vec::from_iter(0..1500)]);
+}
+
+#[test]
+fn a_requeue_stays_in_order_through_a_change_of_routes() {
+    for (before, after, restarts) in [("", ROUTES, false), (ROUTES, "", false), ("", ROUTES, true)]
+    {
+        let disk = simulated(0);
+        let mut rig = open(&disk, before);
+        rig.server = Some(|_| 5012);
+        rig.realm = Some(|n| format!("r{}.example", n % 5));
+        rig.send(0..1500);
+        rig.server = Some(|_| 4002);
+        assert_eq!(repair(&mut rig, Action::Requeue, &[]), 1500);
+        if restarts {
+            rig = open(&disk, after);
+        } else {
+            rig.reload(after);
+        }
+        rig.server = Some(|_| 2001);
+        rig.run_for(10 * SECOND);
+        assert_eq!((rig.accepted.len(), rig.engine.ledger().delivered), (1500, 1500));
+        assert_in_order(&rig);
+    }
+}
+
+#[test]
+fn a_rejection_that_cannot_be_written_does_not_hold_up_new_routes() {
+    let disk = simulated(0);
+    let mut rig = open(&disk, ROUTES);
+    rig.realm = Some(|_| "far.example".into());
+    rig.send(0..60);
+    rig.run_for(SECOND);
+    let used = disk.state().used();
+    let capacity = std::mem::replace(&mut disk.state().capacity, used);
+    rig.server = Some(|n| if n == 0 { 5012 } else { 4002 });
+    rig.run_for(3 * SECOND);
+    assert!(rig.requests >= 50 && rig.engine.ledger().rejected == 0);
+
+    rig.reload("");
+    rig.server = Some(|_| 2001);
+    rig.run_for(5 * SECOND);
+    // Record 50 is the next of the rejected one's session.
+    assert_eq!(rig.accepted.len(), 58);
+    disk.state().capacity = capacity;
+    rig.run_for(60 * SECOND);
+    assert_eq!(numbers(&rig.drain()), Vec::from_iter(1..60));
+    assert_eq!(on_disk(&disk, &Owner::Main), [vec![0], vec![]]);
+}
+
+#[test]
+fn a_record_that_was_put_off_is_discarded_while_the_server_is_down() {
+    let disk = simulated(0);
+    let mut rig = open(&disk, "");
+    rig.server = Some(|_| 4002);
+    rig.send(0..2);
+    rig.server = None;
+    rig.run_for(5 * SECOND);
+    assert_eq!(repair(&mut rig, Action::DiscardPending, &[(0, 0)]), 1);
+    assert_eq!(numbers(&rig.drain()), [1]);
+    assert_eq!(rig.engine.ledger().discarded, 1);
 }
 
 #[test]

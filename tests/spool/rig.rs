@@ -72,6 +72,15 @@ pub struct Rig {
     pub now: Now,
 }
 
+fn config(more: &str) -> Config {
+    let peers = if more.contains("peers:") { "" } else { PEERS };
+    let mut config =
+        Config::parse(Path::new("rig.yaml"), &format!("{CONFIG}{peers}{more}")).unwrap();
+    // Segments of 256KiB.
+    config.spool.bytes_max = 4 << 20;
+    config
+}
+
 impl Rig {
     pub fn open(dir: &Path) -> Result<Self, OpenError> {
         Self::open_with(dir, |_| {})
@@ -95,11 +104,7 @@ impl Rig {
         more: &str,
         change: impl FnOnce(&mut Config),
     ) -> Result<Self, OpenError> {
-        let peers = if more.contains("peers:") { "" } else { PEERS };
-        let mut config =
-            Config::parse(Path::new("rig.yaml"), &format!("{CONFIG}{peers}{more}")).unwrap();
-        // Segments of 256KiB.
-        config.spool.bytes_max = 4 << 20;
+        let mut config = config(more);
         change(&mut config);
         let config = Arc::new(config);
         let now = Now { uptime: Duration::ZERO, wall_ms: u64::from(WALL_SECS) * 1000 };
@@ -121,6 +126,11 @@ impl Rig {
             disk,
             now,
         })
+    }
+
+    pub fn reload(&mut self, more: &str) {
+        self.config = Arc::new(config(more));
+        self.engine.reload(self.config.clone(), &*self.disk, self.now).unwrap();
     }
 
     /// Sends the records, 100 to a batch.
