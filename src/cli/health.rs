@@ -16,6 +16,10 @@ pub fn run(file: &Path) -> Outcome {
         .map_err(|error| format!("cannot ask the gateway on the spool {}: {error}", dir.display()))?
         .flatten()
         .ok_or_else(|| format!("no gateway runs on the spool {}", dir.display()))?;
+    // This also tells of a write that hangs and of a stop. An older gateway gives only the health.
+    if let Some(cause) = status["not_ready"].as_str() {
+        return Err(cause.into());
+    }
     match status["spool"]["health"].as_str().unwrap_or("in an unknown state") {
         health @ ("ok" | "nearly_full") => writeln!(io::stdout(), "{health}")?,
         health => return Err(format!("no record can be stored: the spool is {health}").into()),

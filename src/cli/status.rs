@@ -12,7 +12,7 @@ use crate::config;
 use crate::delivery::Ledger;
 use crate::gateway::daemon::StartError;
 use crate::gateway::verdict::{State, Verdict, records};
-use crate::spool::disk::Directory;
+use crate::spool::disk::{Directory, optional};
 use crate::spool::{self, OpenError};
 use crate::text::span;
 
@@ -27,7 +27,13 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let dir = config::Spool::load(&args.config.path)?.dir;
-    let status = read(&dir).map_err(|error| StartError::Spool(dir, error))?;
+    let asked = optional(control::ask_status(&dir)).map_err(|error| {
+        format!("cannot ask the gateway on the spool {}: {error}", dir.display())
+    })?;
+    let status = match asked.flatten() {
+        Some(status) => status,
+        None => read_spool(&dir).map_err(|error| StartError::Spool(dir, error))?,
+    };
     let out = &mut io::stdout().lock();
     if args.json {
         writeln!(out, "{status}")?
@@ -37,11 +43,8 @@ pub fn run(args: Args) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-fn read(dir: &Path) -> Result<Value, OpenError> {
+fn read_spool(dir: &Path) -> Result<Value, OpenError> {
     let disk = Directory::read_only(dir)?;
-    if let Some(status) = control::ask_status(dir)? {
-        return Ok(status);
-    }
     let (stored, all) = spool::inspect(&disk)?;
     let destinations = Vec::from_iter(all.iter().map(|(owner, progress)| {
         let ledger = Ledger::new(stored, progress.next_seq, progress.taken_up(), progress.closed);
@@ -106,7 +109,8 @@ fn describe(status: &Value, out: &mut impl Write) -> io::Result<()> {
     let [used, max] = ["log_bytes", "log_bytes_max"]
         .map(|key| indicatif::BinaryBytes(spool[key].as_u64().unwrap_or(0)));
     // Records that are merely in flight would forecast a date years ahead.
-    let is_near = spool["full_in_seconds"].as_u64() < Some(30 * 86_400);
+    let is_near =
+        spool["full_in_seconds"].as_u64() < Some(30 * 86_400) && spool["health"] != "full";
     let full_in = if is_near { &spool["full_in_seconds"] } else { &Value::Null };
     let forecast = timed("; full in ", full_in, " at the last minute's rate");
     let health = text(&spool["health"]).replace('_', " ");

@@ -103,6 +103,8 @@ pub struct Discards {
     /// These two are reasons.
     pub last: Option<&'static str>,
     pub last_of_client: Option<&'static str>,
+    /// Whose packet `last_of_client` was. A name outlasts a reload, and an index does not.
+    pub last_client: String,
     strangers: Vec<Stranger>,
     pub counts: BTreeMap<&'static str, u64>,
     complaints: Complaints,
@@ -147,12 +149,15 @@ impl Discards {
         let Discarded { source, client, cause } = *discarded;
         *self.counts.entry(cause.reason()).or_default() += 1;
         (self.total, self.last) = (self.total + 1, Some(cause.reason()));
+        let client = client.map(|index| radius.clients[index].name.as_str());
         match client {
-            Some(_) => (self.of_clients, self.last_of_client) = (self.of_clients + 1, self.last),
+            Some(name) => {
+                (self.of_clients, self.last_of_client) = (self.of_clients + 1, self.last);
+                name.clone_into(&mut self.last_client);
+            }
             None => self.note_stranger(source.ip(), now),
         }
         if let Some(suppressed) = self.complaints.pass(source.ip(), cause.reason(), now) {
-            let client = client.map(|index| radius.clients[index].name.as_str());
             warn!(%source, client, suppressed, "a packet is discarded: {cause}");
         }
     }

@@ -10,13 +10,15 @@ const KEPT_SECONDS: u64 = 300;
 /// What "recent" means in the status.
 pub const RECENT_SECONDS: u64 = 60;
 
-/// Running totals, and the level of `pending`.
+/// Running totals, and the levels of `pending` and `rejected`.
 #[derive(Clone, Copy, Default)]
 pub struct Sample {
     pub stored: u64,
     pub delivered: u64,
     pub pending: u64,
     pub rejected: u64,
+    /// Every rise of `rejected`, which a requeue or a discard lowers. `History` fills it in.
+    pub rejections: u64,
     pub appended_bytes: u64,
     pub discarded: u64,
     /// Of `discarded`.
@@ -54,7 +56,10 @@ pub struct History(VecDeque<(u64, Sample)>);
 
 impl History {
     #[inline]
-    pub fn note(&mut self, sample: Sample, now: Now) {
+    pub fn note(&mut self, mut sample: Sample, now: Now) {
+        if let Some((_, last)) = self.0.back() {
+            sample.rejections = last.rejections + sample.rejected.saturating_sub(last.rejected);
+        }
         let coming = now.uptime.as_secs() + 1;
         match self.0.back_mut() {
             Some(last) if last.0 == coming => last.1 = sample,
@@ -89,7 +94,7 @@ impl History {
                 / 1000.0,
             stored,
             delivered: rise(|sample| sample.delivered),
-            rejected: rise(|sample| sample.rejected),
+            rejected: rise(|sample| sample.rejections),
             discarded: rise(|sample| sample.discarded),
             discarded_of_clients: rise(|sample| sample.discarded_of_clients),
             growth_bytes: rise(|sample| sample.pending + sample.rejected) as f64 * record_bytes,
@@ -102,7 +107,7 @@ impl History {
             let (old, new) = (self.at(second), self.at(second + 1));
             series.stored.push(new.stored.saturating_sub(old.stored));
             series.delivered.push(new.delivered.saturating_sub(old.delivered));
-            series.rejected.push(new.rejected.saturating_sub(old.rejected));
+            series.rejected.push(new.rejections.saturating_sub(old.rejections));
             series.pending.push(new.pending);
         }
         series
@@ -143,6 +148,16 @@ mod tests {
         assert_eq!(series.pending, [51, 51, 51, 51, 60, 60]);
         assert_eq!(history.recent(60, at(6500)).stored, 10);
         assert_eq!(history.recent(60, at(66_000)).seconds_to_fill(1000), None);
+    }
+
+    #[test]
+    fn records_that_are_requeued_and_rejected_again_are_recent() {
+        let mut history = History::default();
+        for (ms, rejected) in [(0, 7), (100_100, 0), (100_200, 5)] {
+            history.note(Sample { rejected, ..Sample::default() }, at(ms));
+        }
+        assert_eq!(history.recent(60, at(101_000)).rejected, 5);
+        assert_eq!(history.series(at(101_000)).rejected.last(), Some(&5));
     }
 
     #[test]

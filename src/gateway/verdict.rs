@@ -41,11 +41,21 @@ pub struct Verdict {
 }
 
 /// What the status itself does not tell.
-pub struct Clues {
+pub struct Clues<'a> {
     /// Since the oldest pending record came, or lately if that is longer ago.
     pub delivered_meanwhile: u64,
     pub last_discard: Option<&'static str>,
     pub last_discard_of_client: Option<&'static str>,
+    pub last_discarded_client: &'a str,
+}
+
+impl Clues<'_> {
+    /// It names the client, which among many may be too quiet to be listed.
+    fn recent_discard_of_client(&self, status: &Status) -> Option<String> {
+        let reason =
+            self.last_discard_of_client.filter(|_| status.recent.discarded_of_clients > 0)?;
+        Some(format!("{}, last from {}", reason.replace('_', " "), self.last_discarded_client))
+    }
 }
 
 pub fn records(count: u64) -> String {
@@ -69,6 +79,10 @@ impl Verdict {
         if state != State::Flowing && status.backlog.records > 0 {
             let age = oldest.map_or(String::new(), |age| format!(", the oldest for {}", span(age)));
             parts.push(format!("{} waiting{age}", records(status.backlog.records)));
+        }
+        // They are not billed, however well the rest goes.
+        if status.ledger.rejected > status.recent.rejected {
+            parts.push(format!("{} rejected and kept", records(status.ledger.rejected)));
         }
         Self { state, summary: parts.join("; ") }
     }
@@ -108,7 +122,8 @@ fn stoppage(status: &Status, clues: &Clues) -> Option<String> {
     }
     // Strays from unknown addresses say little while a client is being served.
     let reason = clues.last_discard.filter(|_| recent.discarded > 0 && recent.stored == 0)?;
-    Some(format!("packets come and are discarded: {}", reason.replace('_', " ")))
+    let cause = clues.recent_discard_of_client(status).unwrap_or_else(|| reason.replace('_', " "));
+    Some(format!("packets come and are discarded: {cause}"))
 }
 
 fn impairments(status: &Status, clues: &Clues) -> Vec<String> {
@@ -137,8 +152,8 @@ fn impairments(status: &Status, clues: &Clues) -> Vec<String> {
     if let Some(reason) = main.tally.last_rejection.as_ref().filter(|_| recent.rejected > 0) {
         causes.push(format!("{} rejected in the last minute: {reason}", records(recent.rejected)));
     }
-    if let Some(reason) = clues.last_discard_of_client.filter(|_| recent.discarded_of_clients > 0) {
-        causes.push(format!("a client's packets are discarded: {}", reason.replace('_', " ")));
+    if let Some(cause) = clues.recent_discard_of_client(status) {
+        causes.push(format!("a client's packets are discarded: {cause}"));
     }
     let is_lasting = status.backlog.oldest_seconds >= Some(RECENT_SECONDS);
     match status.spool.full_in_seconds {

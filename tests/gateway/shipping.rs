@@ -1,8 +1,9 @@
 //! What a package or an image relies on. tests/shipping has the tests of those themselves.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::Path;
 use std::process::Command;
 
@@ -41,7 +42,7 @@ fn the_keys_that_init_comments_out_are_valid_too() {
     let write = |name, text: &str| fs::write(folder.path().join(name), text).unwrap();
     output(folder.path(), &["init"]);
     let text = fs::read_to_string(folder.path().join("radiam.yaml")).unwrap();
-    let key = regex::Regex::new(r"(?m)^( *)# ([ -]*[a-z_]+: )").unwrap();
+    let key = regex::Regex::new(r"(?m)^( *)# ([ -]*[a-z_]+:( |$))").unwrap();
     write("radiam.yaml", &key.replace_all(&text, "$1$2"));
     write("bng-1.secret", "one\n");
     write("clients.yaml", "clients: [{name: other, address: 127.0.0.2, secret: two}]\n");
@@ -103,6 +104,24 @@ fn health_asks_for_a_running_gateway_but_for_no_peer() {
     let (code, process) = radiam(rig.gateway.folder(), &["health"]);
     assert_eq!(code, Some(1));
     assert!(process.stderr().contains("no gateway runs"));
+}
+
+#[test]
+fn health_fails_while_a_write_hangs_and_status_does_not_blame_the_spool_for_silence() {
+    let folder = TempDir::new().unwrap();
+    output(folder.path(), &["init", "--spool", "."]);
+    let listener = UnixListener::bind(folder.path().join("control")).unwrap();
+    std::thread::spawn(move || {
+        for answer in [r#"{"not_ready": "a write hangs", "spool": {"health": "ok"}}"#, ""] {
+            let (mut stream, _) = listener.accept().unwrap();
+            BufReader::new(&stream).read_line(&mut String::new()).unwrap();
+            stream.write_all(answer.as_bytes()).unwrap();
+        }
+    });
+    for (command, cause) in [("health", "a write hangs"), ("status", "cannot ask the gateway")] {
+        let (code, process) = radiam(folder.path(), &[command]);
+        assert!(code == Some(1) && process.stderr().contains(cause), "{}", process.stderr());
+    }
 }
 
 #[test]

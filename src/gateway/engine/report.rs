@@ -30,6 +30,7 @@ impl Engine {
             appended_bytes: self.spool.log.appended_bytes,
             discarded: self.discards.total,
             discarded_of_clients: self.discards.of_clients,
+            ..Sample::default()
         };
         self.history.note(sample, now);
     }
@@ -90,6 +91,7 @@ impl Engine {
             delivered_meanwhile: self.history.recent(waited.saturating_sub(1), now).delivered,
             last_discard: self.discards.last,
             last_discard_of_client: self.discards.last_of_client,
+            last_discarded_client: &self.discards.last_client,
         };
         let free_bytes = sizes.log_bytes_max.saturating_sub(sizes.log_bytes);
         let lately = self.history.recent(TREND_SECONDS, now);

@@ -59,6 +59,7 @@ fn a_gateway_is_ready_until_its_spool_is_full() {
     fleet.run_until(rig.gateway.address(), |_| rig.gateway.count("/radius/not_stored") > 0);
     let refusal = wait_for("503", || Some(site.get("/readyz")).filter(|got| got.code == 503));
     assert_has(&refusal.body, "the spool is full");
+    assert!(!rig.gateway.command(&["status"]).contains("; full in "));
     assert_eq!(site.get("/healthz").code, 200);
     site.await_metrics(&["ready 0", r#"flow_state{state="stopped"} 1"#]);
     rig.server.start();

@@ -51,7 +51,9 @@ fn the_first_line_tells_of_a_server_that_is_open_and_takes_nothing() {
 fn the_first_line_tells_of_a_wrong_secret_and_of_rejections() {
     let mut rig = Rig::new();
     rig.nas.send_bytes(&Record::start("a").request(0, "another"));
-    await_first_line(&rig.gateway, "STOPPED   packets come and are discarded: bad authenticator");
+    let line = await_first_line(&rig.gateway, "STOPPED   packets come and are discarded: ");
+    let client = rig.gateway.status()["clients"][0]["name"].as_str().unwrap().to_owned();
+    assert_has(&line, &format!(": bad authenticator, last from {client}"));
     assert_has(&rig.gateway.command(&["status"]), " ago; last discard: bad authenticator\n");
     rig.server.on_acr(|acr| indiscreet(acr, 5005));
     rig.nas.account(&Record::start("a"));
@@ -61,6 +63,10 @@ fn the_first_line_tells_of_a_wrong_secret_and_of_rejections() {
     await_first_line(&rig.gateway, "IMPAIRED  1 record rejected in the last minute");
     let line = "rejected  1 record: the server answered 5005 DIAMETER_MISSING_AVP\n";
     assert_has(&rig.gateway.command(&["status"]), line);
+    rig.gateway.assert_settles(1, 1);
+    rig.gateway.terminate();
+    rig.gateway.start_again();
+    assert_has(&await_first_line(&rig.gateway, "IDLE"), "; 1 record rejected and kept");
 }
 
 /// The first record is older than the rest, and is on the disk alone after the restart.
