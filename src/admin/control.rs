@@ -149,6 +149,9 @@ pub fn ask(
     stream.write_all(format!("{line}\n").as_bytes())?;
     let values = serde_json::Deserializer::from_reader(io::BufReader::new(stream)).into_iter();
     Ok(Some(values.map(|value: serde_json::Result<Value>| match value {
+        Err(cause) if cause.io_error_kind() == Some(ErrorKind::WouldBlock) => {
+            Err(io::Error::other("the gateway does not answer in time"))
+        }
         Err(cause) => Err(io::Error::other(format!("the gateway does not answer: {cause}"))),
         Ok(value) => match value["error"].as_str() {
             Some(refusal) => Err(io::Error::other(refusal)),

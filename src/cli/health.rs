@@ -11,7 +11,7 @@ use crate::spool::disk::optional;
 
 /// The peers do not count: while they are down, the gateway is needed most.
 pub fn run(file: &Path) -> Outcome {
-    let dir = config::Spool::load(file)?.dir;
+    let dir = config::spool_dir(file)?;
     let status = optional(control::ask_status(&dir))
         .map_err(|error| format!("cannot ask the gateway on the spool {}: {error}", dir.display()))?
         .flatten()

@@ -63,7 +63,7 @@ pub struct TraceArgs {
 }
 
 pub fn trace(args: TraceArgs) -> Outcome {
-    let dir = config::Spool::load(&args.config.path)?.dir;
+    let dir = config::spool_dir(&args.config.path)?;
     let command = Command::Trace { subject: args.subject.subject()?, json: args.json };
     let answers = optional(control::ask(&dir, &command, None))?.flatten();
     let answers =
@@ -125,7 +125,7 @@ type Found<T> = Result<T, Box<dyn Error>>;
 
 /// Both stop once they have more than `limit`.
 fn ask_gateway(file: &Path, subject: &Subject, limit: usize) -> Found<Option<Vec<Summary>>> {
-    let dir = config::Spool::load(file)?.dir;
+    let dir = config::spool_dir(file)?;
     let answers = control::ask(&dir, &Command::Sessions(subject.clone()), Some(control::PATIENCE));
     let Some(answers) = optional(answers)?.flatten() else { return Ok(None) };
     let mut found = Vec::new();

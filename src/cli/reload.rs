@@ -13,7 +13,7 @@ use crate::spool::disk::optional;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn run(file: &Path) -> Outcome {
-    let dir = config::Spool::load(file)?.dir;
+    let dir = config::spool_dir(file)?;
     let answer = optional(control::ask_once(&dir, &Command::Reload, PATIENCE))?.flatten();
     let answer = answer.ok_or_else(|| format!("no gateway runs on the spool {}", dir.display()))?;
     writeln!(io::stdout(), "reloaded {}", answer["file"].as_str().unwrap_or_default())?;

@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
-    let dir = config::Spool::load(&args.config.path)?.dir;
+    let dir = config::spool_dir(&args.config.path)?;
     let asked = optional(control::ask_status(&dir)).map_err(|error| {
         format!("cannot ask the gateway on the spool {}: {error}", dir.display())
     })?;

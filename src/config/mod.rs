@@ -147,12 +147,25 @@ impl Config {
     }
 }
 
-impl Spool {
-    /// The `spool` section alone, for commands that have no need of the secrets.
-    pub fn load(file: &Path) -> Result<Self> {
-        let document = Document::parse(&file.display().to_string(), &input::read_text(file)?)?;
-        read_spool(document.root().fields(SECTIONS)?.require("spool")?, folder_of(file))
+/// `spool.dir` alone, so that neither a secret nor a mistake elsewhere keeps a command from the gateway.
+pub fn spool_dir(file: &Path) -> Result<PathBuf> {
+    let document = Document::parse(&file.display().to_string(), &input::read_text(file)?)?;
+    let find = |map: &Node, wanted: &str| {
+        map.entries().ok()?.into_iter().position(|(key, _)| key == wanted)
+    };
+    let root = document.root();
+    if let Some(at) = find(&root, "spool")
+        && let spool = &root.entries()?[at].1
+        && let Some(at) = find(spool, "dir")
+    {
+        return read_dir(&spool.entries()?[at].1, folder_of(file));
     }
+    // This says what is missing.
+    Ok(read_spool(root.fields(SECTIONS)?.require("spool")?, folder_of(file))?.dir)
+}
+
+fn read_dir(node: &Node, folder: &Path) -> Result<PathBuf> {
+    Ok(folder.join(node.convert("the path of a folder", Some)?))
 }
 
 fn duration(node: &Node) -> Result<Duration> {
@@ -199,7 +212,7 @@ fn read_spool(node: &Node, folder: &Path) -> Result<Spool> {
     })?;
     let choices = [("refuse", WhenFull::Refuse), ("discard", WhenFull::Discard)];
     Ok(Spool {
-        dir: folder.join(fields.require("dir")?.convert("the path of a folder", Some)?),
+        dir: read_dir(fields.require("dir")?, folder)?,
         bytes_max: bytes_max.unwrap_or(10 << 30),
         when_full: fields
             .optional("when_full", |node| node.choice(&choices))?

@@ -62,6 +62,7 @@ fn a_bad_file_leaves_the_old_one_serving_and_says_why() {
             Setup { secret: "x", radius: "threads: 2", ..Setup::default() },
             "radius.threads has changed",
         ),
+        (Setup { spool: "max_size: 12", ..Setup::default() }, "spool.max_size"),
     ] {
         setup.write(rig.gateway.folder(), &peers);
         let (code, process) = radiam(rig.gateway.folder(), &["reload"]);
@@ -72,7 +73,7 @@ fn a_bad_file_leaves_the_old_one_serving_and_says_why() {
     }
     assert!(!rig.gateway.log().contains("hidden"));
     rig.gateway.reload(Setup::default(), &peers);
-    let wanted = json!({"successes": 1, "failures": 3, "last_error": null});
+    let wanted = json!({"successes": 1, "failures": 4, "last_error": null});
     assert_eq!(rig.gateway.status()["reload"], wanted);
 
     rig.gateway.terminate();

@@ -105,7 +105,7 @@ struct Source {
 
 impl Source {
     fn open(place: &Place) -> Result<Self, Box<dyn Error>> {
-        let dir = config::Spool::load(&place.config.path)?.dir;
+        let dir = config::spool_dir(&place.config.path)?;
         let fail = |error: OpenError| StartError::Spool(dir.clone(), error);
         let disk = Directory::read_only(&dir).map_err(fail)?;
         let copy = place.copy.as_deref().filter(|name| *name != Owner::Main.name());
@@ -204,7 +204,7 @@ pub fn run(command: Command) -> Outcome {
 }
 
 fn run_verify(file: &Path) -> Outcome {
-    let dir = config::Spool::load(file)?.dir;
+    let dir = config::spool_dir(file)?;
     let copies = whole_config(file).into_iter().flat_map(|config| config.copies);
     let copies = Vec::from_iter(copies.map(|copy| Owner::Copy(copy.name)));
     let report = Directory::read_only(&dir).and_then(|disk| verify::verify(&disk, &copies));
