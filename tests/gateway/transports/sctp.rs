@@ -111,7 +111,9 @@ fn inside() {
     gateway.assert_settles(RECORDS as usize, 0);
     let all = capture.messages();
     let count = |command| all.iter().filter(|(_, message)| message.is_request(command)).count();
-    assert_eq!(count(command::ACCOUNTING), RECORDS as usize);
+    // The relay puts records off until its own server is connected, and these are sent again.
+    let put_off = gateway.count("/destinations/0/peers/0/errors");
+    assert_eq!(count(command::ACCOUNTING), RECORDS as usize + put_off);
     assert_eq!(count(command::CAPABILITIES_EXCHANGE), 1, "the association has survived");
     gateway.terminate();
 
